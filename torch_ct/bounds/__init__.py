@@ -1,0 +1,1 @@
+"""The trusted core: everything that a certificate rests on."""

@@ -1,0 +1,161 @@
+"""The result of a run, and its JSON form."""
+
+import hashlib
+import json
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from typing import Any
+
+import torch
+
+FORMAT_VERSION = 1
+_PRINTED_GROUPS = 12
+_FLOATS = ("lower", "upper")
+_TABLES = ("weights", "losses", "violations")
+
+
+class Status(StrEnum):
+    """Why a run stopped. `message` says what to do next."""
+
+    message: str
+
+    def __new__(cls, value: str, message: str = "") -> "Status":
+        member = str.__new__(cls, value)
+        member._value_ = value
+        member.message = message
+        return member
+
+    RUNNING = "running", "The gap is not yet within the tolerance. Call solve() or step() to train."
+    CERTIFIED = "certified", "The training objective is within the gap of the best possible. Nothing is left to do."
+    STATIONARY = (
+        "stationary",
+        "The problem is not convex: the model was trained to a stationary point, but there is no lower bound. "
+        "For a certificate, freeze the backbone and refit the last layer with refit_head.",
+    )
+    BUDGET = (
+        "budget",
+        "The budget ran out before the gap closed. Solve again to go on, or raise max_passes or max_seconds.",
+    )
+    PRECISION_LIMIT = (
+        "precision_limit",
+        "The bounds hold, but the gap has stopped shrinking. Store the parameters in a wider dtype or raise tol; "
+        "if the dtype is not the cause, standardize the features, raise weight_decay or use a smooth loss.",
+    )
+    INFEASIBLE = (
+        "infeasible",
+        "The constraints still fail at the largest multipliers. The lower bound proves that a model that meets them, "
+        "if there is one, has a regularized objective of at least `lower`. Loosen the bounds that are violated.",
+    )
+    INTERRUPTED = "interrupted", "The run was interrupted and the model holds the best point. Solve again to go on."
+
+
+class Convexity(StrEnum):
+    """What is known of the convexity that the lower bound rests on."""
+
+    PROVED = "proved"
+    ASSUMED = "assumed"
+    REFUTED = "refuted"
+
+
+def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
+    """SHA-256 of each tensor's dtype, shape and bytes, in order."""
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+        digest.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate:
+    """Bounds with `lower <= optimum <= objective(model) <= upper`.
+
+    `weights` is the dual point at which `lower` holds. `losses` are the model's, without offsets or weight decay.
+    `violations` is empty unless there are constraints. `settings` describes the problem in plain JSON values.
+    """
+
+    lower: float
+    upper: float
+    weights: Mapping[Hashable, float]
+    losses: Mapping[Hashable, float]
+    status: Status
+    convexity: Convexity
+    gradient_calls: int
+    value_calls: int
+    seconds: float
+    violations: Mapping[Hashable, float] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    parameter_hash: str = ""
+
+    @property
+    def gap(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def certified(self) -> bool:
+        return self.status is Status.CERTIFIED
+
+    @property
+    def message(self) -> str:
+        """What to do next, with the names of the violated constraints if that is why the run ended."""
+        if self.status is not Status.INFEASIBLE:
+            return self.status.message
+        allowed = self.settings.get("feasibility_tol", 0.0)
+        failed = ", ".join(f"{name!r} by {amount:.3g}" for name, amount in self.violations.items() if amount > allowed)
+        return f"{self.status.message} Violated: {failed}."
+
+    def matches(self, model: torch.nn.Module | torch.Tensor) -> bool:
+        """Whether the trainable parameters of `model` are, bit for bit, those that `upper` covers."""
+        tensors = [model] if isinstance(model, torch.Tensor) else [p for p in model.parameters() if p.requires_grad]
+        return hash_tensors(tensors) == self.parameter_hash
+
+    def to_json(self) -> str:
+        """Strict JSON. Infinite bounds are strings, and tables are lists of pairs, so that labels keep their type."""
+        record = {item.name: getattr(self, item.name) for item in fields(self)}
+        record |= {name: _json_float(record[name]) for name in _FLOATS}
+        record |= {name: [[key, _json_float(value)] for key, value in record[name].items()] for name in _TABLES}
+        return json.dumps({"format_version": FORMAT_VERSION, **record}, allow_nan=False, default=str)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Certificate":
+        record = json.loads(text)
+        version = record.pop("format_version", None) if isinstance(record, dict) else None
+        if version != FORMAT_VERSION:
+            raise ValueError(f"certificate has format_version {version!r}; this torch_ct reads {FORMAT_VERSION}")
+        expected = {item.name for item in fields(cls)}
+        if set(record) != expected:
+            raise ValueError(f"certificate has missing or unknown fields: {sorted(expected ^ set(record))}")
+        record |= {name: float(record[name]) for name in _FLOATS}
+        record |= {name: {_label(key): float(value) for key, value in record[name]} for name in _TABLES}
+        return cls(**record | {"status": Status(record["status"]), "convexity": Convexity(record["convexity"])})
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Certificate: {self.status} (convexity {self.convexity})",
+            f"  lower {self.lower:.10g}   upper {self.upper:.10g}   gap {self.gap:.2e}",
+            f"  {self.gradient_calls} gradient calls, {self.value_calls} value calls, {self.seconds:.2f} s",
+        ]
+        names = list(self.losses)
+        if len(names) > _PRINTED_GROUPS:
+            names = sorted(names, key=lambda name: -self.weights.get(name, math.inf))[:_PRINTED_GROUPS]
+        if names:
+            labels = [str(name) if str(name).isprintable() else repr(name) for name in names]
+            width = max(map(len, labels))
+            lines.append(f"  {'':{width}}  {'loss':>12}  {'weight':>10}" + "   violation" * bool(self.violations))
+            for name, label in zip(names, labels, strict=True):
+                row = f"  {label:{width}}  {self.losses[name]:12.6g}"
+                row += f"  {self.weights[name]:10.4g}" if name in self.weights else ""
+                lines.append(row + (f"  {self.violations[name]:10.3g}" if name in self.violations else ""))
+        if len(self.losses) > len(names):
+            lines.append(f"  and {len(self.losses) - len(names)} more with smaller weights")
+        return "\n".join(lines if self.certified else [*lines, f"  {self.message}"])
+
+
+def _json_float(value: float) -> float | str:
+    return value if math.isfinite(value) else str(value)
+
+
+def _label(key: Any) -> Hashable:
+    return tuple(map(_label, key)) if isinstance(key, list) else key

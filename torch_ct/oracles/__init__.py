@@ -1,0 +1,1 @@
+"""Sweeps over the data: closures, linear heads and plain functions, with precision and sharding around them."""

@@ -1,0 +1,33 @@
+"""Evaluate a user's model without leaving a trace on it."""
+
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+@contextmanager
+def undisturbed(model: nn.Module) -> Iterator[None]:
+    """Put `model` in eval mode, and restore every submodule's mode and the global random generators afterwards.
+
+    Eval mode keeps buffers still. A DDP wrapper is bypassed, since its forward pass holds collectives that ranks with
+    different numbers of batches would never match.
+    """
+    with ExitStack() as stack:
+        for module in model.modules():
+            stack.callback(setattr, module, "training", module.training)
+            if isinstance(module, DistributedDataParallel) and "forward" not in vars(module):
+                vars(module)["forward"] = module.module
+                stack.callback(vars(module).pop, "forward")
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        for device in {p.device for p in model.parameters() if p.device.type in ("cuda", "mps", "xpu")}:
+            backend = torch.get_device_module(device)
+            stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+        model.eval()
+        yield

@@ -1,0 +1,1 @@
+"""What users call: certifiers, heads, features and the mini-batch loss."""
