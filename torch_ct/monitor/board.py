@@ -1,0 +1,138 @@
+"""Write a run's certificates to TensorBoard."""
+
+import math
+import statistics
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+
+from torch_ct.bounds.certificate import Certificate
+from torch_ct.monitor.text import by_importance, markdown, tag_names
+
+MAX_CURVES = 24
+_FINAL_CURVES = 8
+_FLOAT32_MAX = torch.finfo(torch.float32).max
+_LAYOUT = {
+    "Certificate": {
+        "The optimum lies in this band": ["Margin", ["certificate/upper", "certificate/lower", "certificate/upper"]],
+        "log10 of the gap": ["Multiline", ["^certificate/log10_gap$"]],
+        "Loss of each group": ["Multiline", ["^loss/"]],
+        "Weight of each group": ["Multiline", ["^weight/"]],
+        "Best, median and worst group": ["Margin", ["groups/median_loss", "groups/best_loss", "groups/worst_loss"]],
+    }
+}
+
+
+@dataclass
+class _Run:
+    """What all the solves that share a writer have written to it."""
+
+    last_step: int = -1
+    settings: Mapping[str, Any] | None = None
+
+
+_RUNS: WeakKeyDictionary[Any, _Run] = WeakKeyDictionary()
+
+
+def check_writer(writer: Any) -> None:
+    if not callable(getattr(writer, "add_scalar", None)):
+        raise TypeError(f"writer must be a SummaryWriter, or have its add_scalar method; got {type(writer).__name__}")
+
+
+def write_scalars(writer: Any, scalars: Mapping[str, float], step: int) -> None:
+    """Write the values that are finite in float32. TensorBoard would draw the others as 0."""
+    for tag, value in scalars.items():
+        if abs(value) <= _FLOAT32_MAX:
+            writer.add_scalar(tag, value, step)
+
+
+def bound_scalars(lower: float, upper: float) -> dict[str, float]:
+    """The bounds with their gap, which their float32 copies are too coarse to show."""
+    gap = upper - lower
+    return {"gap": gap, "log10_gap": math.log10(gap) if gap > 0 else math.nan, "lower": lower, "upper": upper}
+
+
+class Board:
+    """Logs one solve. `writer` needs `add_scalar`; its other `SummaryWriter` methods are used if it has them.
+
+    Steps never run backwards on a writer: a second solve is drawn after the first.
+    """
+
+    def __init__(self, writer: Any) -> None:
+        check_writer(writer)
+        self._writer = writer
+        try:
+            self._run = _RUNS.setdefault(writer, _Run())
+        except TypeError:  # a stand-in that cannot be hashed or weakly referenced
+            self._run = _Run()
+        self._shift = 0
+        self._written: tuple[int, dict[str, float]] | None = None
+        self._names: dict[Hashable, str] = {}
+        self._followed: dict[Hashable, None] = {}
+
+    def record(self, certificate: Certificate, step: int) -> None:
+        """Write the bounds, the call counts and the groups' losses and weights."""
+        if self._run.last_step < 0 and hasattr(self._writer, "add_custom_scalars"):
+            self._writer.add_custom_scalars(_LAYOUT)
+        if len(certificate.losses) <= MAX_CURVES:
+            self._followed = dict.fromkeys(certificate.losses)
+        elif len(self._followed) < MAX_CURVES:
+            self._followed |= dict.fromkeys(by_importance(certificate)[:2])
+
+        scalars = self._scalars(certificate)
+        if self._written is not None and self._written[0] == step + self._shift == self._run.last_step:
+            fresh = dict(scalars.items() - self._written[1].items())
+        else:
+            self._shift = max(self._shift, self._run.last_step + 1 - step)
+            fresh = scalars
+        self._run.last_step = step + self._shift
+        self._written = self._run.last_step, scalars
+        write_scalars(self._writer, fresh, self._run.last_step)
+
+    def finish(self, certificate: Certificate, step: int) -> None:
+        """Record the last certificate, write it as text with the hyperparameters, and flush."""
+        self._followed |= dict.fromkeys(by_importance(certificate)[:_FINAL_CURVES])
+        self.record(certificate, step)
+        if hasattr(self._writer, "add_text"):
+            self._writer.add_text("certificate", markdown(certificate), self._run.last_step)
+        self._write_hyperparameters(certificate)
+        if hasattr(self._writer, "flush"):
+            self._writer.flush()
+
+    def _scalars(self, certificate: Certificate) -> dict[str, float]:
+        tables = {"loss": certificate.losses, "weight": certificate.weights, "violation": certificate.violations}
+        if self._names.keys() != certificate.losses.keys():
+            self._names = tag_names(certificate.losses)
+        bounds = bound_scalars(certificate.lower, certificate.upper)
+        scalars = {f"certificate/{name}": value for name, value in bounds.items()}
+        scalars |= {"calls/gradient": certificate.gradient_calls, "calls/value": certificate.value_calls}
+        for kind, table in tables.items():
+            scalars |= {f"{kind}/{self._names[label]}": table[label] for label in self._followed if label in table}
+        if losses := certificate.losses.values():
+            scalars["groups/best_loss"] = min(losses)
+            scalars["groups/median_loss"] = statistics.median(losses)
+            scalars["groups/worst_loss"] = max(losses)
+        return scalars
+
+    def _write_hyperparameters(self, certificate: Certificate) -> None:
+        """TensorBoard keeps a run's first hyperparameters, so only solves with those settings report final metrics."""
+        metrics = {"final/gap": certificate.gap, "final/worst_loss": max(certificate.losses.values(), default=math.nan)}
+        if self._run.settings is None:
+            self._run.settings = certificate.settings
+            # SummaryWriter.add_hparams would open a second run, apart from the curves.
+            if (file_writer := getattr(self._writer, "file_writer", None)) is not None:
+                from torch.utils.tensorboard.summary import hparams
+
+                settings = {name: _hyperparameter(value) for name, value in certificate.settings.items()}
+                for summary in hparams(settings, metrics):
+                    file_writer.add_summary(summary)
+        if self._run.settings == certificate.settings:
+            write_scalars(self._writer, metrics, self._run.last_step)
+
+
+def _hyperparameter(value: Any) -> float | str:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    return value if is_number else str(value)[:200]
