@@ -62,14 +62,32 @@ def take_rows(inputs: Any, index: slice | torch.Tensor) -> Any:
 
 
 def call_model(model: nn.Module, inputs: Any) -> torch.Tensor:
-    """The model's output tensor. A dict is passed as keywords, and a tuple or list of tensors as arguments.
+    """The model's output tensor."""
+    return output_tensor(run_model(model, inputs))
+
+
+def run_model(model: nn.Module, inputs: Any) -> Any:
+    """Whatever the model returns. A dict is passed as keywords, and a tuple or list of tensors as arguments.
 
     A dict of one tensor is passed as that tensor, unless the model takes its key as a keyword.
     """
-    if isinstance(inputs, Mapping):
-        output = model(*inputs.values()) if _is_one_argument(model, inputs) else model(**inputs)
-    else:
-        output = model(*inputs) if _is_nested(inputs) else model(inputs)
+    if not isinstance(inputs, Mapping):
+        return model(*inputs) if _is_nested(inputs) else model(inputs)
+    if len(inputs) == 1 and next(iter(inputs)) not in inspect.signature(unwrapped(model).forward).parameters:
+        return model(*inputs.values())
+    return model(**inputs)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The module inside any data-parallel and `torch.compile` wrappers."""
+    if isinstance(model, DistributedDataParallel | nn.DataParallel):
+        return unwrapped(model.module)
+    inner = getattr(model, "_orig_mod", None)
+    return unwrapped(inner) if isinstance(inner, nn.Module) else model
+
+
+def output_tensor(output: Any) -> torch.Tensor:
+    """The tensor in a model's output: the output itself, its first item, or a field such as `logits`."""
     if isinstance(output, tuple | list) and output:
         output = output[0]
     if isinstance(output, torch.Tensor):
@@ -82,12 +100,6 @@ def call_model(model: nn.Module, inputs: Any) -> torch.Tensor:
         f"the model returned {_describe(output)}; expected a tensor, a tuple that starts with one, or an object with "
         f"one of {_OUTPUT_KEYS}. Wrap the model in a module that returns the tensor."
     )
-
-
-def _is_one_argument(model: nn.Module, inputs: Mapping[str, Any]) -> bool:
-    while isinstance(model, DistributedDataParallel | nn.DataParallel):
-        model = model.module
-    return len(inputs) == 1 and next(iter(inputs)) not in inspect.signature(model.forward).parameters
 
 
 def _split(batch: Any) -> tuple[Any, Any, Any]:

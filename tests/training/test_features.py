@@ -1,0 +1,116 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_ct import GroupBalancedSampler, extract_features
+
+pytestmark = pytest.mark.filterwarnings("error")
+SAVED_CACHE = Path(__file__).parent / "feature_cache_v1"
+
+
+def backbone():
+    model = nn.Sequential(nn.Linear(2, 3), nn.ReLU())
+    model.load_state_dict({"0.weight": torch.arange(6.0).view(3, 2) - 2, "0.bias": torch.ones(3)})
+    return model
+
+
+def dataset():
+    return TensorDataset(torch.arange(20.0).view(10, 2) / 4, torch.arange(10) % 2, torch.arange(10) % 3)
+
+
+def test_features_come_from_eval_mode_and_leave_no_trace():
+    model = nn.Sequential(backbone(), nn.BatchNorm1d(3), nn.Dropout(), nn.Unflatten(1, (3, 1, 1)))
+    model[0].eval()
+    loader = DataLoader(dataset(), 4, generator=torch.Generator())
+    states = torch.get_rng_state(), loader.generator.get_state()
+    features, targets, groups = extract_features(model, loader)
+    assert torch.equal(states[0], torch.get_rng_state()) and torch.equal(states[1], loader.generator.get_state())
+    assert [layer.training for layer in model] == [False, True, True, True] and model[1].num_batches_tracked == 0
+    inputs, *labels = dataset().tensors
+    torch.testing.assert_close((features, targets, groups), (model.eval()(inputs).flatten(1), *labels))
+    assert not features.requires_grad
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_cache_is_reused_in_any_order_and_batch_size(tmp_path, dtype):
+    model, rows = backbone().to(dtype), [(x.to(dtype), y, f"site {g}") for x, y, g in dataset()]
+    expected = extract_features(model, DataLoader(rows, 4))
+    extract_features(model, DataLoader(rows, 4), cache=tmp_path / "new")
+    calls = []
+    model.register_forward_hook(lambda *_: calls.append(1))
+    features, targets, groups = extract_features(model, DataLoader(rows, 3, shuffle=True), cache=tmp_path / "new")
+    assert len(calls) == 1
+    assert torch.equal(features, expected[0]) and torch.equal(targets, expected[1])
+    assert groups.tolist() == [row[2] for row in rows]
+    features.zero_()
+    assert torch.equal(extract_features(model, DataLoader(rows, 4), cache=tmp_path / "new")[0], expected[0])
+
+
+def test_a_saved_cache_of_the_first_format_is_read(tmp_path):
+    folder = shutil.copytree(SAVED_CACHE, tmp_path / "cache")
+    features, _, _ = extract_features(backbone(), DataLoader(dataset(), 4), cache=folder)
+    assert torch.equal(features, backbone()(dataset().tensors[0]))
+
+
+def cut(path):
+    path.write_bytes(path.read_bytes()[:-12])
+
+
+def raise_version(path):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda model, data, folder: model[0].bias.data.add_(1e-6), "parameters or buffers have changed"),
+        (lambda model, data, folder: model.append(nn.Tanh()), "gives other features"),
+        (lambda model, data, folder: data.tensors[0][-1].add_(1), "have changed"),
+        (lambda model, data, folder: data.tensors[1][-1].add_(1), "have changed"),
+        (lambda model, data, folder: data.tensors[2][-1].add_(1), "have changed"),
+        (lambda model, data, folder: cut(folder / "features.bin"), "damaged"),
+        (lambda model, data, folder: cut(folder / "rows.npz"), "damaged"),
+        (lambda model, data, folder: raise_version(folder / "torch_ct.json"), "format_version 2"),
+    ],
+)
+def test_a_mismatched_or_damaged_cache_is_rebuilt_with_a_warning(tmp_path, change, reason):
+    model, data = backbone(), dataset()
+    extract_features(model, DataLoader(data, 4), cache=tmp_path)
+    change(model, data, tmp_path)
+    with pytest.warns(UserWarning, match=reason):
+        rebuilt = extract_features(model, DataLoader(data, 4), cache=tmp_path)
+    torch.testing.assert_close(rebuilt, extract_features(model, DataLoader(data, 4)))
+
+
+def test_an_interrupted_extraction_is_not_used(tmp_path):
+    def interrupt(batch):
+        if len(batch[0]) < 4:
+            raise KeyboardInterrupt
+        return batch
+
+    model = backbone()
+    with pytest.raises(KeyboardInterrupt):
+        extract_features(model, DataLoader(dataset(), 4), unpack=interrupt, cache=tmp_path)
+    assert model.training
+    with pytest.warns(UserWarning, match="unfinished"):
+        assert len(extract_features(model, DataLoader(dataset(), 4), cache=tmp_path)[0]) == 10
+
+
+@pytest.mark.parametrize("options", [{"drop_last": True}, {"sampler": GroupBalancedSampler(dataset().tensors[2])}])
+def test_a_loader_that_skips_rows_draws_a_warning(options):
+    with pytest.warns(UserWarning, match="whole data set"):
+        extract_features(backbone(), DataLoader(dataset(), 4, **options))
+
+
+def test_unusable_loaders_are_named(tmp_path):
+    with pytest.raises(ValueError, match="no rows"):
+        extract_features(backbone(), [])
+    with pytest.raises(TypeError, match="read twice"):
+        extract_features(backbone(), iter(DataLoader(dataset())), cache=tmp_path)
+    with pytest.raises(ValueError, match="Pool the backbone's output"):
+        extract_features(nn.Identity(), [(torch.ones(1, tokens, 2), [0], [0]) for tokens in (3, 4)])
