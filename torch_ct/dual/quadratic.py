@@ -1,0 +1,113 @@
+"""Maximize a concave quadratic minus the adversary's penalty, on working sets of the few weights that can move."""
+
+from typing import Protocol
+
+import daqp
+import numpy as np
+
+from torch_ct.dual.adversary import TOUCH, Adversary
+
+_ROUNDS = 40
+_ENTERING = 16
+_EQUALITY = 5  # daqp's code for the sense of a row
+
+
+class Quadratic(Protocol):
+    def slope(self, w: np.ndarray) -> np.ndarray:
+        """The gradient at `w`."""
+
+    def curvature(self, index: np.ndarray) -> np.ndarray:
+        """The block of minus the Hessian on `index`."""
+
+
+def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) -> np.ndarray:
+    """Improve the feasible weights `w`. The result is feasible, whatever the QP solver does."""
+    domain = adversary.domain
+    settled = np.zeros(len(w), dtype=bool)
+    for _ in range(_ROUNDS):
+        slope = model.slope(w)
+        if not np.isfinite(slope).all():
+            break
+        moving, level = _working_set(adversary, w, slope)
+        if not (moving & ~settled).any():
+            break
+        index = np.flatnonzero(moving)
+        slope = slope - level
+        low, high, cost, bend = (part[index] for part in adversary.piece(w, slope > 0))
+        matrix = model.curvature(index)
+        step = _solve(
+            matrix + np.diag(bend), slope[index] - cost, low - w[index], high - w[index], adversary.normalized
+        )
+        if step is None:
+            break
+        penalty = adversary.penalty(w)
+        for length in (1.0, 0.25, 0.05):
+            moved = w.copy()
+            moved[index] += length * step
+            gain = length * step @ (slope[index] - length / 2 * matrix @ step) - (adversary.penalty(moved) - penalty)
+            if gain >= -TOUCH * adversary.strength:
+                break
+        else:
+            break
+        # A weight that stopped at the end of its piece, short of the domain's, has further to go.
+        ended = ((moved[index] <= low + TOUCH) & (low > domain.low[index] + TOUCH)) | (
+            (moved[index] >= high - TOUCH) & (high < domain.high[index])
+        )
+        w = domain.restore(np.where(moved <= domain.low + TOUCH, domain.low, moved))
+        curved = np.abs(adversary.piece(w, slope > 0).curvature[index] - bend) > 1e-4 * bend
+        settled = np.zeros_like(moving)
+        settled[index] = ~(ended & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > 1e-12))
+    return w
+
+
+def _working_set(adversary: Adversary, w: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, float]:
+    """The weights that are free, with the most pressed of those on a bound or kink; and the multiplier of their sum."""
+    always = np.ones(len(w), dtype=bool)
+    up = np.where(w >= adversary.domain.high - TOUCH, -np.inf, slope - adversary.piece(w, always).slope)
+    down = np.where(w <= adversary.domain.low + TOUCH, np.inf, slope - adversary.piece(w, ~always).slope)
+    moving = up == down
+    floor, ceiling = (down.min(), up.max()) if adversary.normalized else (0.0, 0.0)
+    if not (np.isfinite(floor) and np.isfinite(ceiling)):
+        return ~always, 0.0
+    level = (floor + ceiling) / 2
+    if adversary.normalized and moving.any():
+        level = np.average(up[moving], weights=w[moving])
+        floor = ceiling = level
+    count = max(_ENTERING, int(moving.sum()))
+    for pressure in (up - floor, ceiling - down):
+        pressure[up == down] = 0.0
+        entering = np.argsort(-pressure, kind="stable")[:count]
+        moving[entering[pressure[entering] > 0]] = True
+    return moving, float(level)
+
+
+def _solve(
+    matrix: np.ndarray, slope: np.ndarray, low: np.ndarray, high: np.ndarray, balanced: bool
+) -> np.ndarray | None:
+    """Maximize `slope @ s - s @ matrix @ s / 2` over `low <= s <= high`, with `sum(s) = 0` if balanced."""
+    if not np.isfinite(matrix).all() or not slope.any():
+        return None
+    # The ridge makes the matrix definite. It shortens steps and leaves their fixed point alone.
+    diagonal = matrix.diagonal()
+    ridge = 1e-11 * diagonal + 1e-7 * np.abs(slope).max() / np.maximum(high - low, 1.0)
+    unit = 1 / np.sqrt(diagonal + ridge)
+    scaled = (matrix + np.diag(ridge)) * unit * unit[:, None]
+    size = min(np.abs(slope * unit).max(), ((high - low) / unit).max())
+    if not size > 0:
+        return None
+    linear, unit = -slope * unit / size, unit * size
+    rows = np.tile(unit / unit.max(), (int(balanced), 1))
+    zero = np.zeros(len(rows))
+    upper, lower = np.append(high / unit, zero), np.append(low / unit, zero)
+    sense = np.append(np.zeros(len(unit)), zero + _EQUALITY).astype(np.intc)
+    for extra in (0.0, 1e-7, 1e-3):
+        try:
+            step, _, flag, _ = daqp.solve(
+                scaled + extra * np.eye(len(unit)), linear, rows, upper, lower, sense.copy(),
+                primal_tol=1e-11, sing_tol=1e-14, eps_prox=0, iter_limit=100 + 20 * len(unit),
+            )  # fmt: skip
+        except (ValueError, RuntimeError, ArithmeticError):
+            return None
+        if flag > 0 and np.isfinite(step).all():
+            return np.clip(step * unit, low, high)
+    return None
