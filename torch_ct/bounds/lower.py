@@ -1,0 +1,53 @@
+"""Lower models and their transport. Nothing here leaves the device."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ct.bounds.problem import ROUNDOFF, Problem
+
+_MIX_ROUNDOFF = 2.0**-51  # a mixture is a handful of operations, and a block chains thousands of mixtures
+
+
+@dataclass(frozen=True)
+class LowerModel:
+    """The claim f(x, y) >= value + mu/2 |x - centre|^2 for every feasible x: the paper's (b, x_b, y_b)."""
+
+    value: Tensor
+    centre: Tensor
+    y: np.ndarray
+
+    @classmethod
+    def tangent(cls, problem: Problem, x: Tensor, y: np.ndarray, low: Tensor | float, gradient: Tensor) -> "LowerModel":
+        """Strong convexity at x, with its square completed. `low` is at most f(x, y)."""
+        drop = gradient.dot(gradient) * ((1 + problem.roundoff) / (2 * problem.mu))
+        return cls(low - drop, torch.add(x, gradient, alpha=-1 / problem.mu), y)
+
+    def mix(self, problem: Problem, other: "LowerModel", theta: float) -> "LowerModel":
+        """Transport. By concavity in y, a mixture of two models is a model at the mixture of their dual points."""
+        if theta >= 1:
+            return other
+        gain = self._distance(problem, other) * (theta * (1 - theta) * (1 - ROUNDOFF))
+        mean = (1 - theta) * self.value + theta * other.value
+        value = mean + gain - _MIX_ROUNDOFF * ((1 - theta) * self.value.abs() + theta * other.value.abs())
+        y = self.y if other.y is self.y else (1 - theta) * self.y + theta * other.y
+        return LowerModel(value, torch.lerp(self.centre, other.centre, theta), y)
+
+    def best_theta(self, problem: Problem, other: "LowerModel") -> Tensor:
+        """The share of `other` that maximizes the mixture's value."""
+        theta = 0.5 + (other.value - self.value) / (2 * self._distance(problem, other))
+        return theta.nan_to_num(0.0).clamp(0, 1)
+
+    def at(self, problem: Problem, x: Tensor) -> Tensor:
+        offset = x - self.centre
+        return self.value + offset.dot(offset) * (problem.mu / 2 * (1 - ROUNDOFF))
+
+    def minimum(self, problem: Problem) -> Tensor:
+        """The model's minimum over feasible x: a lower bound on the optimum."""
+        return self.value if problem.project is None else self.at(problem, problem.project(self.centre))
+
+    def _distance(self, problem: Problem, other: "LowerModel") -> Tensor:
+        offset = self.centre - other.centre
+        return offset.dot(offset) * (problem.mu / 2)
