@@ -1,0 +1,73 @@
+"""The L-BFGS inverse Hessian, in a product form that stays positive definite under rounding.
+
+With steps S, gradient changes Y, R the upper triangle of S Y^T and C its diagonal, the inverse is
+scale * V V^T + S^T R^-T C R^-1 S, where V = I - S^T R^-T Y.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_ct.methods.oracle import MEMORY_BUDGET
+
+_PAIRS = 100
+
+
+@dataclass
+class Memory:
+    """`slots` lists the rows in use, oldest first. `inverse` is R^-1, with rows and columns in slot order."""
+
+    steps: Tensor
+    changes: Tensor
+    inverse: Tensor
+    scale: float = 1.0
+    steepest: float = 0.0
+    slots: list[int] = field(default_factory=list)
+
+    @classmethod
+    def like(cls, x: Tensor) -> "Memory":
+        pairs = min(_PAIRS, max(3, MEMORY_BUDGET // (16 * len(x))))
+        return cls(x.new_zeros(pairs, len(x)), x.new_zeros(pairs, len(x)), x.new_zeros(pairs, pairs))
+
+    def clear(self, scale: float) -> None:
+        self.slots, self.scale = [], scale
+
+    def add(self, step: Tensor, change: Tensor) -> None:
+        """Remember a pair, unless it shows no positive curvature."""
+        product, square, length = torch.stack([step.dot(change), change.dot(change), step.dot(step)]).tolist()
+        if not 1e-12 * math.sqrt(square * length) < product < math.inf:
+            return
+        full = len(self.slots) == len(self.steps)
+        slot = self.slots[0] if full else len(self.slots)
+        self.slots = [*self.slots[full:], slot]
+        self.steps[slot], self.changes[slot] = step, change
+        used = len(self.slots)
+        # R is triangular in time: dropping its first row and column, or adding a last, leaves the rest of R^-1.
+        inverse = self.inverse[:used, :used]
+        inverse[slot] = inverse[:, slot] = 0.0
+        inverse[:, slot] = inverse @ (self.steps[:used] @ change) / -product
+        inverse[slot, slot] = 1 / product
+        self.scale = product / square
+        self.steepest = max(self.steepest, square / product)
+
+    def gram(self, rows: Tensor) -> Tensor:
+        """`rows @ H^-1 @ rows.T`."""
+        along, across = self._split(rows)
+        return torch.addmm((along / self._diagonal()) @ along.T, across, across.T, alpha=self.scale)
+
+    def apply(self, vector: Tensor) -> Tensor:
+        """`H^-1 @ vector`."""
+        used = len(self.slots)
+        along, across = (part[0] for part in self._split(vector[None]))
+        mixed = (along / self._diagonal() - self.scale * (self.changes[:used] @ across)) @ self.inverse[:used, :used]
+        return torch.addmv(across, self.steps[:used].T, mixed, beta=self.scale)
+
+    def _diagonal(self) -> Tensor:
+        return self.inverse.diagonal()[: len(self.slots)]
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        used = len(self.slots)
+        along = (rows @ self.steps[:used].T) @ self.inverse[:used, :used].T
+        return along, torch.addmm(rows, along, self.changes[:used], alpha=-1)

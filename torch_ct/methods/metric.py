@@ -1,0 +1,55 @@
+"""A Hessian estimate H = F F^T as a change of variables, in which quasi-Newton steps start from the identity."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Metric:
+    """F is `cholesky`, or the Kronecker product of the `bases` (if any) with columns divided by `shrink`."""
+
+    cholesky: Tensor | None = None
+    shrink: Tensor | None = None
+    bases: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def of(cls, curvature: list[Tensor], mu: float) -> "Metric":
+        """The metric of `curvature + mu I`, or the identity if that cannot be factored.
+
+        Of two Kronecker factors, the left one is scaled to unit trace.
+        """
+        if not curvature or not torch.stack([part.isfinite().all() for part in curvature]).all():
+            return cls()
+        if len(curvature) == 2:
+            (left, left_basis), (right, right_basis) = map(torch.linalg.eigh, curvature)
+            spectrum = torch.outer(left.clamp(min=0) / left.sum().clamp(min=1e-300), right.clamp(min=1e-7 * right[-1]))
+            return cls(shrink=(spectrum.flatten() + mu).rsqrt(), bases=(left_basis, right_basis))
+        (matrix,) = curvature
+        if matrix.dim() == 1:
+            return cls(shrink=(matrix + mu).rsqrt())
+        for jitter in (1e-13, 1e-7, 1e-4):  # the matrix may have been summed in float32
+            cholesky, failed = torch.linalg.cholesky_ex(matrix + torch.diag(mu + jitter * matrix.diagonal()))
+            if not failed:
+                return cls(cholesky)
+        return cls()
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """Gradients in the new variables: F^-1 applied to each row."""
+        if self.cholesky is not None:
+            return torch.linalg.solve_triangular(self.cholesky.T, rows, upper=True, left=False)
+        if self.bases is not None:
+            left, right = self.bases
+            rows = (left.T @ (rows.view(-1, len(right)) @ right).view(len(rows), len(left), -1)).flatten(1)
+        return rows if self.shrink is None else rows * self.shrink
+
+    def restore(self, step: Tensor) -> Tensor:
+        """A step in the old variables: F^-T applied to it."""
+        if self.cholesky is not None:
+            return torch.linalg.solve_triangular(self.cholesky.T, step[:, None], upper=True)[:, 0]
+        step = step if self.shrink is None else step * self.shrink
+        if self.bases is not None:
+            left, right = self.bases
+            step = (left @ step.view(len(left), -1) @ right.T).flatten()
+        return step

@@ -1,0 +1,174 @@
+"""Sequential quadratic programming on per-group gradients: the fast path.
+
+F holds the losses, D their Jacobian, w the weights, and P the worst-case objective. The Hessian of the Lagrangian is
+L-BFGS, on top of the oracle's own curvature where it has some.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ct.bounds.bracket import Bracket
+from torch_ct.methods.descent import Ray, first_scale
+from torch_ct.methods.memory import Memory
+from torch_ct.methods.metric import Metric
+from torch_ct.methods.oracle import Stalled
+from torch_ct.methods.subproblem import Ridge, best_weights
+from torch_ct.methods.tolerance import Tolerance
+from torch_ct.methods.weighted import Linearization, WeightedOracle
+
+_ROUGH_NOISE = 2.0**-22
+_REMEMBERED_VALUES = 4
+_COST = 1.0
+_AGE = 0.75
+_FAST_FALL = 10.0
+_FADE = 0.5
+
+
+@dataclass
+class SQP:
+    """While `drafting`, most sweeps are rough. They steer the search, and never reach the bounds."""
+
+    oracle: WeightedOracle
+    bracket: Bracket
+    tolerance: Tolerance
+    memory: Memory
+    drafting: bool
+    curved: bool
+    point: Linearization | None = None
+    w: np.ndarray | None = None
+    recent_w: np.ndarray | None = None
+    values: list[float] = field(default_factory=list)
+    estimate: float = math.inf
+    metric: Metric = field(default_factory=Metric)
+    metric_age: int | None = None
+    steps: int = 0
+    rough_sweeps: int = 0
+    ray: Ray | None = None
+    white_direction: Tensor | None = None
+    white_gradient: Tensor | None = None
+
+    def advance(self) -> bool:
+        self.drafting &= self.oracle.rough_run > 0
+        if self.point is None or not (self.point.exact or self.drafting):
+            return self._evaluate_in_place()
+        if self.ray is None:
+            self._refresh_metric(self.point)
+            return False
+        rough = self.drafting and self.rough_sweeps < min(
+            self.oracle.rough_run, max(self.steps // 2, self.oracle.rough_run // 8)
+        )
+        x = self.ray.trial()
+        trial = self.oracle.linearize(self.oracle.problem.round(x) if self.drafting else x, rough)
+        self.rough_sweeps = self.rough_sweeps + 1 if rough else 0
+        value, noise = self._assess(trial)
+        if self.ray.accepts(value, max(self.values) - self.ray.value + 2 * noise):
+            self._move(trial, value)
+        return trial.exact
+
+    def relax(self) -> bool:
+        """After a stall, give up the next thing that may be at fault. Returns False if nothing is left."""
+        if not (self.drafting or self.curved):
+            return False
+        self.drafting, self.curved = False, self.drafting and self.curved
+        self.point, self.metric, self.metric_age = None, Metric(), None
+        self.memory.clear(1.0)
+        return True
+
+    def _evaluate_in_place(self) -> bool:
+        point = self.oracle.linearize(self.bracket.best.x if self.point is None else self.point.x, rough=False)
+        if self.w is None:
+            self.recent_w = self.oracle.adversary.domain.centre
+            self.w = self.oracle.adversary.best(np.nan_to_num(point.losses + self.oracle.problem.offsets))[1]
+        value, _ = self._assess(point)
+        if not math.isfinite(value):
+            raise Stalled
+        self.point, self.values, self.ray = point, [value], None
+        if not self.curved and not self.memory.slots:
+            square = float(point.jacobian.square().sum(1).max() + point.pull.dot(point.pull))
+            self.memory.clear(first_scale(self.oracle.problem.mu, np.abs(point.losses).max() + point.ridge, square))
+        if self.metric_age is not None or not self.curved:
+            self._plan(point, *self._whiten(point))
+        return True
+
+    def _assess(self, point: Linearization) -> tuple[float, float]:
+        """P at the point, and its noise. An exact point goes to the bounds."""
+        problem = self.oracle.problem
+        if not (np.isfinite(point.losses).all() and math.isfinite(point.ridge + float(point.jacobian.sum()))):
+            return math.nan, 0.0
+        value, noise = problem.worst(point.losses, point.ridge)
+        if point.exact:
+            self.bracket.observe(self.oracle.slice(point, self._bounding_weights(point)))
+        assert self.w is not None
+        return value, noise + _ROUGH_NOISE * float(self.w @ np.abs(point.losses)) * self.drafting
+
+    def _bounding_weights(self, point: Linearization) -> np.ndarray:
+        assert self.w is not None
+        problem = self.oracle.problem
+        F = point.losses + problem.offsets
+        return best_weights(self.oracle.adversary, F, point.jacobian, point.pull, Ridge(problem.mu), self.w)
+
+    def _move(self, point: Linearization, value: float) -> None:
+        assert self.ray and self.w is not None and self.white_direction is not None and self.white_gradient is not None
+        D, pull = self._whiten(point)
+        change = torch.addmv(pull, D.T, D.new_tensor(self.w)) - self.white_gradient
+        self.memory.add(self.ray.length * self.white_direction, change)
+        self.point, self.values = point, [*self.values, value][-_REMEMBERED_VALUES:]
+        self.steps += 1
+        before = self.estimate
+        self._plan(point, D, pull)
+        self._estimate_gap(point, value)
+        if self.metric_age is not None:
+            self.metric_age += 1
+            if self._metric_is_stale(before):
+                self.ray = None
+
+    def _metric_is_stale(self, before: float) -> bool:
+        assert self.metric_age is not None and self.oracle.losses.curvature_cost is not None
+        if self.metric_age < _COST * self.oracle.losses.curvature_cost:
+            return False
+        if self.metric.cholesky is None:
+            return self.metric_age >= _AGE * self.steps
+        return self.estimate > before / _FAST_FALL and self.estimate > 10 * self.tolerance.at(self.values[-1])
+
+    def _refresh_metric(self, point: Linearization) -> None:
+        assert self.recent_w is not None
+        self.metric = Metric.of(self.oracle.curvature(point.x, self.recent_w), self.oracle.problem.mu)
+        self.metric_age = 0
+        self.memory.clear(1.0)
+        self._plan(point, *self._whiten(point))
+
+    def _whiten(self, point: Linearization) -> tuple[Tensor, Tensor]:
+        return self.metric.whiten(point.jacobian), self.metric.whiten(point.pull[None])[0]
+
+    def _plan(self, point: Linearization, D: Tensor, pull: Tensor) -> None:
+        assert self.w is not None and self.recent_w is not None
+        adversary, F = self.oracle.adversary, point.losses + self.oracle.problem.offsets
+        self.w = best_weights(adversary, F, D, pull, self.memory, self.w)
+        # A group that has just lost its weight still limits the step, so its curvature fades instead of vanishing.
+        self.recent_w = _FADE * self.recent_w + (1 - _FADE) * self.w
+        self.white_gradient = torch.addmv(pull, D.T, D.new_tensor(self.w))
+        self.white_direction = -self.memory.apply(self.white_gradient)
+        slopes = torch.cat([D @ self.white_direction, pull.dot(self.white_direction)[None]]).cpu().numpy()
+        if not np.isfinite(slopes).all():
+            raise Stalled
+        decrease = adversary.best(F)[0] - adversary.best(F + slopes[:-1])[0] - float(slopes[-1])
+        self.ray = Ray(point.x, self.metric.restore(self.white_direction), self.values[-1], decrease)
+
+    def _estimate_gap(self, point: Linearization, value: float) -> None:
+        """The gap that this point alone would certify. Drafting ends once that is small enough."""
+
+        def gap(w: np.ndarray) -> float:
+            sample = self.oracle.slice(point, w)
+            assert sample.gradient is not None
+            return value - sample.value + float(sample.gradient.dot(sample.gradient)) / (2 * self.oracle.problem.mu)
+
+        assert self.w is not None
+        target = 0.9 * self.tolerance.at(value)
+        self.estimate = gap(self.w)
+        if self.drafting and target < self.estimate < 4 * target:
+            self.estimate = gap(self._bounding_weights(point))
+        self.drafting &= self.estimate > target
