@@ -1,0 +1,108 @@
+"""The group losses of a linear head on fixed features. x is outputs x (features + bias), flattened."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ct.methods.weighted import Losses
+from torch_ct.oracles.blocks import Rows
+from torch_ct.oracles.head_curvature import CurvaturePlan
+from torch_ct.oracles.row_losses import RowLoss
+from torch_ct.oracles.table import Chunk, Table
+
+_ROUGH_FROM = 2**20  # feature values; below this a float64 sweep costs no more than a float32 one
+
+
+class HeadLosses(Losses):
+    """The i-th row of the table's order adds `coefficients[i]` times its loss to its group.
+
+    `values_per_row` and `total_rows` are over all processes, so that all plan alike.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        targets: Tensor,
+        coefficients: np.ndarray,
+        loss: RowLoss,
+        *,
+        groups: int,
+        outputs: int,
+        bias: bool,
+        total_rows: int,
+        values_per_row: float,
+    ) -> None:
+        self.table, self.loss, self.groups, self.outputs, self.bias = table, loss, groups, outputs, bias
+        self.targets = targets.to(table.device)[torch.from_numpy(table.rows).to(table.device)]
+        self.coefficients = torch.from_numpy(coefficients).to(table.device)
+        self.members = torch.from_numpy(table.groups.astype(np.int64)).to(table.device)
+        large = total_rows * values_per_row > _ROUGH_FROM and loss.built_in
+        self.rough_run = 64 * large
+        self.plan = CurvaturePlan.choose(outputs, table.width, bias, total_rows, values_per_row, table.is_sparse)
+        self._curvature_dtype = torch.float32 if large else torch.float64
+        if loss.built_in and self.plan is not None:
+            self.curvature_cost, self.curvature_shapes = self.plan.cost, self.plan.shapes
+
+    def values(self, x: Tensor) -> Tensor:
+        losses = x.new_zeros(self.groups)
+        for chunk, _, logits in self.logits(x, torch.float64):
+            self._add_losses(losses, chunk, logits)
+        return losses
+
+    def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
+        losses, gradient, weights = (
+            x.new_zeros(self.groups),
+            torch.zeros_like(x).view(self.outputs, -1),
+            x.new_tensor(w),
+        )
+        for chunk, rows, logits in self.logits(x, torch.float64):
+            slopes = self._add_losses(losses, chunk, logits) * weights[self.members[chunk.span]]
+            gradient[:, : self.table.width] += rows.backward(slopes)
+            if self.bias:
+                gradient[:, -1] += slopes.sum(1)
+        return losses, gradient.flatten()
+
+    def jacobian(self, x: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
+        losses, jacobian = x.new_zeros(self.groups), x.new_zeros(self.groups, self.outputs, len(x) // self.outputs)
+        weights = jacobian[:, :, : self.table.width]
+        for chunk, rows, logits in self.logits(x, torch.float32 if rough else torch.float64):
+            slopes = self._add_losses(losses, chunk, logits)
+            rows.backward_by_group(slopes, chunk.segments, weights)
+            if self.bias:
+                self._add_by_group(jacobian[:, :, -1], chunk, slopes)
+        return losses, jacobian.flatten(1)
+
+    def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        assert self.plan is not None
+        totals, weights = [x.new_zeros(shape) for shape in self.plan.shapes], x.new_tensor(w)
+        for chunk, rows, logits in self.logits(x, self._curvature_dtype):
+            importance = (self.coefficients[chunk.span] * weights[self.members[chunk.span]]).to(logits)
+            for total, part in zip(
+                totals, self.plan.terms(rows, importance, *self.loss.curvature(logits)), strict=True
+            ):
+                total += part.to(x.device)
+        return totals
+
+    def logits(self, x: Tensor, dtype: torch.dtype) -> Iterator[tuple[Chunk, Rows, Tensor]]:
+        head = x.view(self.outputs, -1).to(dtype).to(x.device if dtype == torch.float64 else self.table.home)
+        weight = head[:, : self.table.width].contiguous()
+        for chunk, rows in self.table.read(dtype):
+            logits = rows.forward(weight)
+            yield chunk, rows, logits.add_(head[:, -1:]) if self.bias else logits
+
+    def _add_losses(self, losses: Tensor, chunk: Chunk, logits: Tensor) -> Tensor:
+        """Add the chunk's losses to their groups, and return the gradient of that sum in the logits."""
+        targets = self.targets[chunk.span]
+        targets = targets.to(logits.dtype) if targets.is_floating_point() else targets
+        values, slopes = self.loss.evaluate(logits, targets.to(logits.device))
+        coefficients = self.coefficients[chunk.span]
+        self._add_by_group(losses, chunk, values.to(losses.device) * coefficients)
+        return slopes * coefficients.to(logits.dtype).to(logits.device)
+
+    @staticmethod
+    def _add_by_group(totals: Tensor, chunk: Chunk, terms: Tensor) -> None:
+        """`sum` adds pairwise, where `index_add` would let rounding errors grow with the number of rows."""
+        for group, start, stop in chunk.segments:
+            totals[group].add_(terms[..., start:stop].sum(-1).to(totals.device))

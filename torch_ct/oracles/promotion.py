@@ -1,0 +1,98 @@
+"""Run unchanged PyTorch code in float64, and check that nothing in it fell back to a narrower dtype."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+_CASTS = {"float", "half", "bfloat16"}
+# These are exact in any dtype. Widening first would copy whole data sets, or change what equals a constant.
+_EXACT = {
+    "__get__", "__getitem__", "__len__", "__iter__", "size", "dim", "numel", "is_floating_point", "unbind", "split",
+    "chunk", "narrow", "select", "index_select", "numpy", "tolist", "item", "isin", "__hash__",
+    *(name for op in ("eq", "ne", "lt", "le", "gt", "ge") for name in (op, f"__{op}__")),
+}  # fmt: skip
+
+
+def is_narrow(dtype: torch.dtype) -> bool:
+    return dtype.is_floating_point and dtype != torch.float64
+
+
+class Promote(TorchFunctionMode):
+    """Replace each parameter by its float64 stand-in (keyed by `id`), and widen every other floating argument."""
+
+    def __init__(self, stand_ins: Mapping[int, Tensor], away_from: torch.device | None) -> None:
+        super().__init__()
+        self.stand_ins, self.away_from = stand_ins, away_from
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _CASTS:
+            func, name = Tensor.double, "double"
+        exact = name in _EXACT
+        in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__")) or name.startswith("__i")
+        args = [self._convert(arg, not (exact or (in_place and i == 0))) for i, arg in enumerate(args)]
+        result = func(*args, **{key: self._convert(arg, key != "out") for key, arg in (kwargs or {}).items()})
+        if isinstance(result, torch.dtype) or not (exact or in_place):
+            return self._convert(result, True)
+        return result
+
+    def _convert(self, value: Any, widen: bool) -> Any:
+        if isinstance(value, Tensor):
+            value = self.stand_ins.get(id(value), value)
+            if self.away_from is not None and value.device.type == self.away_from.type:
+                value = value.cpu()
+            return value.double() if widen and is_narrow(value.dtype) else value
+        if type(value) in (list, tuple):
+            return type(value)(self._convert(item, widen) for item in value)
+        if isinstance(value, torch.dtype) and is_narrow(value):
+            return torch.float64
+        if (
+            self.away_from is not None
+            and isinstance(value, torch.device | str)
+            and str(value).startswith(self.away_from.type)
+        ):
+            return torch.device("cpu")
+        return value
+
+
+class Audit(TorchDispatchMode):
+    """Watches every kernel of one evaluation.
+
+    `epsilon` is that of the coarsest dtype into which a float64 input was narrowed. `inputs` are the tensors that
+    the evaluation read, by weak reference, with their version counters.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.epsilon = 0.0
+        self.coarsest = 0.0
+        self.inputs: dict[int, tuple[weakref.ref[Tensor], int]] = {}
+        self._made: set[int] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        read, made = (
+            [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)] for tree in ((args, kwargs), result)
+        )
+        epsilon = max((torch.finfo(tensor.dtype).eps for tensor in made if is_narrow(tensor.dtype)), default=0.0)
+        self.coarsest = max(self.coarsest, epsilon)
+        if any(tensor.dtype == torch.float64 for tensor in read):
+            self.epsilon = max(self.epsilon, epsilon)
+        self._made.update(map(id, made))
+        for tensor in read:
+            if id(tensor) not in self._made and not tensor.requires_grad and not tensor.is_inference():
+                self.inputs[id(tensor)] = weakref.ref(tensor), tensor._version
+        return result
+
+    def inputs_changed(self) -> bool:
+        """Whether one of the inputs has since been written to in place."""
+        return any((tensor := ref()) is not None and tensor._version != seen for ref, seen in self.inputs.values())
+
+    def forget_changes(self) -> None:
+        self.inputs = {key: (ref, t._version) for key, (ref, _) in self.inputs.items() if (t := ref()) is not None}

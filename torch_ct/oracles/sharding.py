@@ -1,0 +1,138 @@
+"""Losses whose rows are spread over several processes.
+
+Only the leader runs the solver, so ranks cannot branch differently. It broadcasts each request, every rank sweeps its
+own rows, and one all-reduce adds the results, together with a flag that says whether any rank failed.
+"""
+
+import math
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ct.methods.weighted import Choice, Losses
+from torch_ct.oracles.team import Team, portable
+
+Result = TypeVar("Result")
+
+
+class _Request(IntEnum):
+    STOP = 0
+    VALUES = 1
+    WEIGHTED = 2
+    JACOBIAN = 3
+    ROUGH_JACOBIAN = 4
+    CURVATURE = 5
+
+
+class ShardedLosses(Losses):
+    """`local` returns this rank's share of each group's loss. `like` is a point, and `groups` their number."""
+
+    def __init__(self, local: Losses, team: Team, like: Tensor, groups: int) -> None:
+        self.local, self.team, self._like, self._groups = local, team, like, groups
+        cheap, runs = zip(*team.gather((local.cheap_jacobian, local.rough_run)), strict=True)
+        self.cheap_jacobian, self.rough_run = all(cheap), min(runs)
+        self.curvature_cost, self.curvature_shapes = local.curvature_cost, local.curvature_shapes
+        self.broken = False  # a collective has failed, so a rank is gone and another would only wait
+
+    def lead(self, work: Callable[[], Result]) -> Result:
+        """Run `work` on the leader while the others serve its sweeps. All return its result, or all raise."""
+        if self.team.size == 1:
+            return work()
+        if not self.team.leads:
+            return self._follow()
+        try:
+            result = work()
+        except BaseException as error:
+            self._stop((None, portable(error)))
+            raise
+        self._stop((result, None))
+        return result
+
+    def snap(self, x: Tensor) -> Tensor:
+        return self.local.snap(x)
+
+    def values(self, x: Tensor) -> Tensor:
+        return self._ask(_Request.VALUES, x)[0]
+
+    def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
+        losses, gradient = self._ask(_Request.WEIGHTED, x, w)
+        return losses, gradient
+
+    def jacobian(self, x: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
+        losses, rows = self._ask(_Request.ROUGH_JACOBIAN if rough else _Request.JACOBIAN, x)
+        return losses, rows
+
+    def respond(self, x: Tensor, choose: Choice) -> tuple[Tensor, Tensor] | None:
+        return self.local.respond(x, choose) if self.team.size == 1 else None
+
+    def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        return self._ask(_Request.CURVATURE, x, w)
+
+    def _ask(self, request: _Request, x: Tensor, w: np.ndarray | None = None) -> list[Tensor]:
+        w = np.zeros(self._groups) if w is None else w
+        if self.team.size == 1:
+            return self._sweep(request, x, w)
+        self.broken = True
+        self._send(request, x, w)
+        parts, error = self._reduce(request, x, w)
+        self.broken = False
+        if parts is None:
+            self.team.raise_any(error)
+        assert parts is not None
+        return parts
+
+    def _follow(self) -> Any:
+        self.broken = True
+        while True:
+            message = self.team.broadcast(self._like.new_empty(1 + self._groups + len(self._like)))
+            header = message[: 1 + self._groups].cpu().numpy()
+            if header[0] == _Request.STOP:
+                result, error = self.team.gather((None, None))[0]
+                self.broken = False
+                if error is not None:
+                    raise error
+                return result
+            parts, failure = self._reduce(_Request(int(header[0])), message[len(header) :].clone(), header[1:])
+            if parts is None:
+                self.team.gather(None if failure is None else portable(failure))
+
+    def _stop(self, outcome: object) -> None:
+        if not self.broken:
+            self._send(_Request.STOP, self._like, np.zeros(self._groups))
+            self.team.gather(outcome)
+
+    def _send(self, request: _Request, x: Tensor, w: np.ndarray) -> None:
+        self.team.broadcast(torch.cat([x.new_tensor(np.append(float(request), w)), x]))
+
+    def _reduce(self, request: _Request, x: Tensor, w: np.ndarray) -> tuple[list[Tensor] | None, BaseException | None]:
+        """The summed sweep, or None if a rank failed; and this rank's own failure."""
+        shapes = self._shapes(request)
+        sizes = [math.prod(shape) for shape in shapes]
+        error = None
+        try:
+            flat = torch.cat([x.new_zeros(1), *(part.flatten() for part in self._sweep(request, x, w))])
+        except BaseException as caught:
+            flat, error = x.new_ones(1 + sum(sizes)), caught
+        flag, *parts = self.team.sum(flat).split([1, *sizes])
+        return None if flag.item() else [part.view(shape) for part, shape in zip(parts, shapes, strict=True)], error
+
+    def _shapes(self, request: _Request) -> list[tuple[int, ...]]:
+        groups, size = self._groups, len(self._like)
+        if request == _Request.CURVATURE:
+            return list(self.curvature_shapes)
+        if request == _Request.VALUES:
+            return [(groups,)]
+        return [(groups,), (size,) if request == _Request.WEIGHTED else (groups, size)]
+
+    def _sweep(self, request: _Request, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        if request == _Request.VALUES:
+            return [self.local.values(x)]
+        if request == _Request.WEIGHTED:
+            return list(self.local.weighted(x, w))
+        if request == _Request.CURVATURE:
+            return self.local.curvature(x, w)
+        return list(self.local.jacobian(x, request == _Request.ROUGH_JACOBIAN))
