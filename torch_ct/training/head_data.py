@@ -1,0 +1,112 @@
+"""One data set for a linear head: its checked inputs, joined across ranks, as losses that a solver can sweep."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torch_ct.oracles.head import HeadLosses
+from torch_ct.oracles.table import Table
+from torch_ct.oracles.team import Team
+from torch_ct.training.head_inputs import Features, Targets
+from torch_ct.training.labels import Membership, as_array, check_group_count, in_order, positions_in
+from torch_ct.training.objective import per_group
+
+MAX_PARAMETERS = 2**27
+
+
+@dataclass(frozen=True)
+class LossOptions:
+    loss: Any
+    classes: Any
+    bias: bool
+    label_smoothing: float = 0.0
+    sample_weight: Any = None
+    class_weight: Any = None
+
+
+class HeadData:
+    """Construction is a collective. `sizes` counts each group's rows, and `masses` adds up their weights."""
+
+    def __init__(self, features: Any, targets: Any, groups: Any, options: LossOptions, team: Team) -> None:
+        self.team = team
+        members = team.together(lambda: Membership.parse(groups))
+        self.names = in_order(label for own in team.gather(members.labels) for label in own)
+        check_group_count(len(self.names))
+        self.features = team.together(lambda: Features.parse(features))
+        self.targets = Targets.parse(targets, options.loss, options.classes, options.label_smoothing, team)
+        matrix, outputs = self.features.matrix, self.targets.outputs
+        team.together(lambda: _check_lengths(matrix.shape[0], len(self.targets.values), members.length))
+        layouts = team.gather((matrix.shape[1], sparse.issparse(matrix), self.features.dtype))
+        if len(set(layouts)) > 1:
+            raise ValueError(f"features must have the same columns, sparsity and dtype on every rank; got {layouts}")
+        if outputs * matrix.shape[1] > MAX_PARAMETERS:
+            raise ValueError(
+                f"a head of {outputs:,} x {matrix.shape[1]:,} is past the limit of {MAX_PARAMETERS:,} parameters, "
+                "since the solver keeps about twenty float64 copies of it"
+            )
+        table = Table(matrix, members.rows, positions_in(members.labels, self.names)[members.codes], outputs)
+        weights = self._row_weights(options, members.length)[table.rows]
+        self.sizes = team.sum_array(np.bincount(table.groups, minlength=len(self.names)))
+        self.masses = team.sum_array(np.bincount(table.groups, weights, minlength=len(self.names)))
+        rows = max(1, int(self.sizes.sum()))
+        self.losses = HeadLosses(
+            table,
+            self.targets.values,
+            weights / np.where(self.masses > 0, self.masses, 1.0)[table.groups],
+            self.targets.loss,
+            groups=len(self.names),
+            outputs=outputs,
+            bias=options.bias,
+            total_rows=rows,
+            values_per_row=team.sum_array(table.row_values * len(table.rows)) / rows,
+        )
+
+    def accuracies(self, x: Tensor) -> np.ndarray | None:
+        """Each group's share of correct predictions, if rows have classes. A collective, and one forward pass."""
+        if self.targets.codes is None:
+            return None
+        table, predictions = self.losses.table, [torch.zeros(0, dtype=torch.int64, device=x.device)]
+        for _, _, logits in self.losses.logits(x, torch.float32 if self.losses.rough_run else torch.float64):
+            predictions.append((logits.max(0).indices if len(logits) > 1 else logits[0] > 0).to(x.device))
+        correct = torch.cat(predictions).cpu().numpy() == self.targets.codes[table.rows]
+        return self.team.sum_array(np.bincount(table.groups, correct, len(self.names))) / np.maximum(self.sizes, 1)
+
+    def _row_weights(self, options: LossOptions, rows: int) -> np.ndarray:
+        weights = np.ones(rows)
+        if options.sample_weight is not None:
+            weights = self.team.together(lambda: _sample_weights(options.sample_weight, rows))
+        if options.class_weight is None:
+            return weights
+        classes, codes = self.targets.classes, self.targets.codes
+        if classes is None or codes is None:
+            raise ValueError("class_weight applies only where targets are class labels")
+        if isinstance(options.class_weight, str):
+            if options.class_weight != "balanced":
+                raise ValueError(
+                    f"class_weight must be 'balanced', a mapping or a sequence; got {options.class_weight!r}"
+                )
+            counts = self.team.sum_array(np.bincount(codes, minlength=len(classes)))
+            return weights * (counts.mean() / np.maximum(counts, 1))[codes]
+        by_class = per_group(options.class_weight, classes, "class_weight", default=1.0)
+        if (by_class < 0).any():
+            raise ValueError(f"class_weight is negative for {classes[int(by_class.argmin())]!r}")
+        return weights * by_class[codes]
+
+
+def _check_lengths(features: int, targets: int, groups: int) -> None:
+    if not features == targets == groups:
+        raise ValueError(f"features has {features} rows, targets {targets} and groups {groups}; they must be equal")
+
+
+def _sample_weights(values: Any, rows: int) -> np.ndarray:
+    weights = as_array(values, "sample_weight").astype(np.float64).reshape(-1)
+    if len(weights) != rows:
+        raise ValueError(f"sample_weight has {len(weights)} entries, but features has {rows} rows")
+    valid = np.isfinite(weights) & (weights >= 0)
+    if not valid.all():
+        raise ValueError(f"sample_weight must be finite and nonnegative, but is not in row {int(valid.argmin())}")
+    return weights
