@@ -41,8 +41,8 @@ def test_epochs_differ_and_a_seed_repeats_them():
     [
         (([],), "one label for each row"),
         ((np.ones((4, 2), bool),), r"shape \(4, 2\)"),
-        ((["a", None],), "None at row 1"),
-        (([0.0, np.nan],), "nan at row 1"),
+        ((["a", None],), "row 1: None"),
+        (([0.0, np.nan],), "row 1: nan"),
         ((IDS, 0), "num_samples"),
     ],
 )

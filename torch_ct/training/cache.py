@@ -12,6 +12,7 @@ import pickle
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -63,11 +64,12 @@ class FeatureCache:
 
     def write(self, batches: Iterator[Entry]) -> None:
         """Stream the batches to disk. Tensors that map an earlier cache in this folder keep their values."""
+        first = next(batches)  # a loader that fails at once leaves the folder as it was
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / _MANIFEST).unlink(missing_ok=True)
         columns = []
         with self._replacing(_FEATURES) as file:
-            for batch in batches:
+            for batch in chain([first], batches):
                 file.write(_as_bytes(batch.features).data)
                 columns.append(batch[1:])
         targets, groups, digests = (np.concatenate(column) for column in zip(*columns, strict=True))
@@ -78,8 +80,8 @@ class FeatureCache:
         manifest = {
             "format_version": FORMAT_VERSION,
             "model_hash": self._model_hash,
-            "dtype": str(batch.features.dtype).removeprefix("torch."),
-            "shape": [len(digests), batch.features.shape[1]],
+            "dtype": str(first.features.dtype).removeprefix("torch."),
+            "shape": [len(digests), first.features.shape[1]],
         }
         with self._replacing(_MANIFEST) as file:
             file.write(json.dumps(manifest, indent=2).encode() + b"\n")

@@ -1,7 +1,6 @@
 """Run a frozen network over a loader once, and keep its features."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, WeightedRandomSampler
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, WeightedRandomSampler
 from tqdm import tqdm
 
 from torch_ct.bounds.certificate import hash_tensors
@@ -18,6 +17,7 @@ from torch_ct.monitor.progress import DELAY_SECONDS
 from torch_ct.oracles.isolation import undisturbed
 from torch_ct.training.batches import Unpack, call_model, read_batches, to_device
 from torch_ct.training.cache import Entry, FeatureCache, UnusableCacheError, row_digests
+from torch_ct.training.run import warn
 from torch_ct.training.sampler import GroupBalancedSampler
 
 Labels = torch.Tensor | np.ndarray
@@ -64,6 +64,21 @@ def hash_state(model: nn.Module, without: nn.Module | None = None) -> str:
     return hash_tensors(tensor for tensor in chain(model.parameters(), model.buffers()) if tensor not in skipped)
 
 
+def device_of(model: nn.Module) -> torch.device:
+    """Where the model takes its inputs."""
+    return next(chain(model.parameters(), model.buffers(), [torch.empty(0)])).device
+
+
+def keeps_order(loader: Iterable[Any]) -> bool:
+    """False if the loader has a sampler that may not read the data set from first row to last."""
+    if isinstance(getattr(loader, "dataset", None), IterableDataset):
+        return True
+    return all(
+        sampler is None or isinstance(sampler, SequentialSampler | range) or not getattr(sampler, "shuffle", True)
+        for sampler in _samplers(loader)
+    )
+
+
 def collect_rows(
     model: nn.Module,
     embed: Callable[[Any], torch.Tensor],
@@ -75,10 +90,9 @@ def collect_rows(
     if cache is not None and isinstance(loader, Iterator):
         raise TypeError("cache= needs a loader that can be read twice, such as a DataLoader; got an iterator")
     _warn_if_not_whole(loader)
-    device = next(chain(model.parameters(), model.buffers(), [torch.empty(0)])).device
 
     def features_of(inputs: Any, rows: int) -> torch.Tensor:
-        features = embed(to_device(inputs, device))
+        features = embed(to_device(inputs, device_of(model)))
         if features.shape[:1] != (rows,):
             raise ValueError(f"a batch of {rows} rows gave features of shape {tuple(features.shape)}")
         return features.reshape(rows, -1).clone()  # a view would keep every token's activations alive
@@ -95,7 +109,7 @@ def collect_rows(
             with observing(model, loader):
                 entry = _verified(cache.read(), _batches(loader, unpack), features_of)
         except UnusableCacheError as reason:
-            warnings.warn(f"extracting the features in {cache.folder} again, because {reason}", stacklevel=3)
+            warn(f"extracting the features in {cache.folder} again, because {reason}")
     if entry is None:
         with observing(model, loader):
             stream = ((features_of(x, len(y)), y, g, row_digests(x, y, g)) for x, y, g in _batches(loader, unpack))
@@ -171,10 +185,9 @@ def _warn_if_not_whole(loader: Iterable[Any]) -> None:
         cause = "drops its last batch"
     else:
         return
-    warnings.warn(
+    warn(
         f"the loader {cause}, so a certificate will cover only the rows that it gave. "
         "Pass a plain DataLoader over the whole data set.",
-        stacklevel=4,
     )
 
 

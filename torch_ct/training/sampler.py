@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch.utils.data import Sampler
+
+from torch_ct.training.labels import as_array, encode
 
 
 class GroupBalancedSampler(Sampler[int]):
@@ -32,22 +34,16 @@ class GroupBalancedSampler(Sampler[int]):
         generator: torch.Generator | None = None,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
-        labels = groups.numpy(force=True) if isinstance(groups, torch.Tensor) else np.asarray(groups, dtype=object)
-        if not labels.size or labels.shape[1:] not in ((), (1,)) or not labels.ndim:
-            raise ValueError(f"groups must hold one label for each row of the data set; got shape {labels.shape}")
-        members: dict[Any, list[int]] = {}
-        for row, label in enumerate(labels.ravel().tolist()):
-            label = label.item() if isinstance(label, torch.Tensor | np.generic) else label
-            if not isinstance(label, str | Real) or label != label:
-                raise ValueError(f"groups has {label!r} at row {row}; each row needs an integer or a string")
-            members.setdefault(label, []).append(row)
+        _, codes = encode(as_array(groups, "groups"), "groups")
+        if not len(codes):
+            raise ValueError("groups is empty; it must hold one label for each row of the data set")
         if num_samples is not None and (not isinstance(num_samples, int | Integral) or num_samples < 1):
             raise ValueError(f"num_samples must be a positive integer; got {num_samples!r}")
         ranks = 1 if process_group is None else dist.get_world_size(process_group)
         self.generator = generator
-        self._members = [np.array(rows) for rows in members.values()]
+        self._members = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
         self._rank = 0 if process_group is None else dist.get_rank(process_group)
-        self._length = math.ceil((num_samples or len(labels)) / ranks)
+        self._length = math.ceil((num_samples or len(codes)) / ranks)
 
     def __len__(self) -> int:
         return self._length
