@@ -29,7 +29,12 @@ class Memory:
     @classmethod
     def like(cls, x: Tensor) -> "Memory":
         pairs = min(_PAIRS, max(3, MEMORY_BUDGET // (16 * len(x))))
-        return cls(x.new_zeros(pairs, len(x)), x.new_zeros(pairs, len(x)), x.new_zeros(pairs, pairs))
+        # Most runs fill few of the rows, and zeroing them all would cost as much as several sweeps.
+        return cls(x.new_empty(pairs, len(x)), x.new_empty(pairs, len(x)), x.new_zeros(pairs, pairs))
+
+    def zero_unused(self) -> None:
+        """Before saving, so that a checkpoint holds no uninitialized memory."""
+        self.steps[len(self.slots) :] = self.changes[len(self.slots) :] = 0.0
 
     def clear(self, scale: float) -> None:
         self.slots, self.scale = [], scale

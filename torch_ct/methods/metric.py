@@ -27,8 +27,6 @@ class Metric:
             spectrum = torch.outer(left.clamp(min=0) / left.sum().clamp(min=1e-300), right.clamp(min=1e-7 * right[-1]))
             return cls(shrink=(spectrum.flatten() + mu).rsqrt(), bases=(left_basis, right_basis))
         (matrix,) = curvature
-        if matrix.dim() == 1:
-            return cls(shrink=(matrix + mu).rsqrt())
         for jitter in (1e-13, 1e-7, 1e-4):  # the matrix may have been summed in float32
             cholesky, failed = torch.linalg.cholesky_ex(matrix + torch.diag(mu + jitter * matrix.diagonal()))
             if not failed:

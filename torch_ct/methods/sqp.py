@@ -21,11 +21,11 @@ from torch_ct.methods.tolerance import Tolerance
 from torch_ct.methods.weighted import Linearization, WeightedOracle
 
 _ROUGH_NOISE = 2.0**-22
-_REMEMBERED_VALUES = 4
-_COST = 1.0
-_AGE = 0.75
-_FAST_FALL = 10.0
-_FADE = 0.5
+# A step only has to beat the highest of this many values. A group without weight adds no curvature, so a good step
+# can lift its loss past the maximum. A monotone search would shorten every such step, and the group would never gain
+# the weight that brings its curvature in.
+_REMEMBERED_VALUES = 10
+_FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
 
 
 @dataclass
@@ -58,9 +58,8 @@ class SQP:
         if self.ray is None:
             self._refresh_metric(self.point)
             return False
-        rough = self.drafting and self.rough_sweeps < min(
-            self.oracle.rough_run, max(self.steps // 2, self.oracle.rough_run // 8)
-        )
+        longest = self.oracle.rough_run
+        rough = self.drafting and self.rough_sweeps < min(longest, max(self.steps, longest // 4))
         x = self.ray.trial()
         trial = self.oracle.linearize(self.oracle.problem.round(x) if self.drafting else x, rough)
         self.rough_sweeps = self.rough_sweeps + 1 if rough else 0
@@ -128,10 +127,10 @@ class SQP:
 
     def _metric_is_stale(self, before: float) -> bool:
         assert self.metric_age is not None and self.oracle.losses.curvature_cost is not None
-        if self.metric_age < _COST * self.oracle.losses.curvature_cost:
+        if self.metric_age < self.oracle.losses.curvature_cost:
             return False
         if self.metric.cholesky is None:
-            return self.metric_age >= _AGE * self.steps
+            return self.metric_age >= 0.75 * self.steps  # a fresh estimate is worth less than many pairs
         return self.estimate > before / _FAST_FALL and self.estimate > 10 * self.tolerance.at(self.values[-1])
 
     def _refresh_metric(self, point: Linearization) -> None:
@@ -149,7 +148,7 @@ class SQP:
         adversary, F = self.oracle.adversary, point.losses + self.oracle.problem.offsets
         self.w = best_weights(adversary, F, D, pull, self.memory, self.w)
         # A group that has just lost its weight still limits the step, so its curvature fades instead of vanishing.
-        self.recent_w = _FADE * self.recent_w + (1 - _FADE) * self.w
+        self.recent_w = (self.recent_w + self.w) / 2
         self.white_gradient = torch.addmv(pull, D.T, D.new_tensor(self.w))
         self.white_direction = -self.memory.apply(self.white_gradient)
         slopes = torch.cat([D @ self.white_direction, pull.dot(self.white_direction)[None]]).cpu().numpy()

@@ -53,6 +53,8 @@ def unpack_solver(state: dict[str, Any], like: Solver) -> Solver:
 
 
 def _pack(value: Any) -> Any:
+    if isinstance(value, Memory):
+        value.zero_unused()
     if is_dataclass(value):
         own = {item.name: _pack(getattr(value, item.name)) for item in fields(value) if item.name not in _SHARED}
         return {"class": type(value).__name__, "fields": own}

@@ -7,7 +7,7 @@ from typing import Any
 
 def number(value: Any, name: str, *, zero: bool = False) -> float:
     """`value` as a finite float that is positive, or also zero if so allowed."""
-    if isinstance(value, bool | str) or not hasattr(value, "__float__") or getattr(value, "shape", ()):
+    if isinstance(value, bool | str) or not hasattr(value, "__float__") or len(getattr(value, "shape", ())) > 0:
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not (0 < float(value) < math.inf or (zero and value == 0)):
         raise ValueError(f"{name} must be finite and {'at least 0' if zero else 'positive'}, not {value}")

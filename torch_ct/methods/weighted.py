@@ -40,7 +40,7 @@ class Losses(ABC):
         return None
 
     def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
-        """The Hessian of `w @ losses` as [matrix], or an estimate: [diagonal] or [left, right] Kronecker factors."""
+        """The Hessian of `w @ losses` as [matrix], or an estimate as [left, right] Kronecker factors."""
         return []
 
     def snap(self, x: Tensor) -> Tensor:

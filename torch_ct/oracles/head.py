@@ -39,9 +39,9 @@ class HeadLosses(Losses):
         self.coefficients = torch.from_numpy(coefficients).to(table.device)
         self.members = torch.from_numpy(table.groups.astype(np.int64)).to(table.device)
         large = total_rows * values_per_row > _ROUGH_FROM and loss.built_in
-        self.rough_run = 64 * large
+        self.rough_run = 64 * (large and not table.is_sparse)  # sparse products wait on their indices, in any dtype
         self.plan = CurvaturePlan.choose(outputs, table.width, bias, total_rows, values_per_row, table.is_sparse)
-        self._curvature_dtype = torch.float32 if large else torch.float64
+        self._curvature_dtype = torch.float32 if self.rough_run else torch.float64
         if loss.built_in and self.plan is not None:
             self.curvature_cost, self.curvature_shapes = self.plan.cost, self.plan.shapes
 

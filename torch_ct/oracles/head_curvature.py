@@ -1,7 +1,10 @@
-"""The Hessian of a linear head: exact where it is narrow, and otherwise the best estimate that is worth its cost."""
+"""The Hessian of a linear head: exact where it is narrow, and Kronecker-factored where it is dense and not too wide.
 
+Wide sparse heads get none. A diagonal estimate there took two to three times as many sweeps as the identity.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 import torch.nn.functional as F
@@ -10,18 +13,20 @@ from torch import Tensor
 from torch_ct.oracles.blocks import Rows
 
 _EXACT_UP_TO = 1024  # parameters
+_EXACT_COST = 30  # sweeps
 _FACTOR_UP_TO = 2048  # features or outputs
 _FLOPS_PER_VALUE = 60  # multiply-adds that a square product makes in the time that a sweep spends on one value
+_ROWS_PER_COLUMN = 8  # in the sample behind the features' factor
 
 
 @dataclass(frozen=True)
 class CurvaturePlan:
-    """`cost` is that of one estimate, in sweeps."""
+    """`shapes` are those of the Hessian or of its two factors, `cost` is in sweeps, and `share` of the rows is used."""
 
-    kind: Literal["exact", "kronecker", "diagonal"]
     shapes: list[tuple[int, ...]]
     cost: float
     bias: bool
+    share: float = 1.0
 
     @classmethod
     def choose(
@@ -30,28 +35,44 @@ class CurvaturePlan:
         width = features + bias
         size = outputs * width
         sweep = _FLOPS_PER_VALUE * (1e5 + rows * values_per_row * (1 + outputs / 4) * (1 + 3 * is_sparse))
-        exact = 1 + (rows + size) * size**2 / sweep
-        if size <= _EXACT_UP_TO and exact <= 30:
-            return cls("exact", [(size, size)], exact, bias)
-        factored = 1 + (rows * width**2 + 30 * (width**3 + outputs**3)) / sweep
-        if max(width, outputs) <= _FACTOR_UP_TO and not is_sparse:
-            return cls("kronecker", [(outputs, outputs), (width, width)], factored, bias)
-        return cls("diagonal", [(size,)], 2.0, bias)
+        cost = 1 + (rows + size) * size**2 / sweep
+        if size <= _EXACT_UP_TO and cost <= _EXACT_COST:
+            return cls([(size, size)], cost, bias)
+        if is_sparse or max(width, outputs) > _FACTOR_UP_TO:
+            return None
+        share = min(1.0, _ROWS_PER_COLUMN * width / rows)
+        cost = 2 + (share * rows * width**2 + 20 * (width**3 + outputs**3)) / sweep
+        return cls([(outputs, outputs), (width, width)], cost, bias, share)
 
     def terms(self, rows: Rows, importance: Tensor, diagonal: Tensor, outer: Tensor | None) -> list[Tensor]:
-        """A chunk's share, given each row's weight and its Hessian diag(diagonal) - outer outer^T in the logits."""
-        own = (diagonal if outer is None else diagonal - outer.square()).clamp(min=0) * importance
-        if self.kind == "diagonal":
-            squares = rows.squares(own)
-            return [(torch.cat([squares, own.sum(1, keepdim=True)], 1) if self.bias else squares).flatten()]
-        features = F.pad(rows.dense(), (0, 1), value=1.0) if self.bias else rows.dense()
-        if self.kind == "kronecker":
-            left = torch.diag((diagonal * importance).sum(1))
-            return [left if outer is None else left - (outer * importance) @ outer.T, _gram(features, own.sum(0))]
-        hessian = torch.block_diag(*(_gram(features, weights) for weights in diagonal * importance))
+        """A chunk's part, given each row's weight and its Hessian diag(diagonal) - outer outer^T in the logits."""
+        weights = diagonal * importance
+        if len(self.shapes) == 1:
+            features = self._with_bias(rows.dense())
+            hessian = torch.block_diag(*(_gram(features, row_weights) for row_weights in weights))
+            if outer is not None:
+                hessian -= _gram((outer.T[:, :, None] * features[:, None]).flatten(1), importance)
+            return [hessian]
+        left, traces = torch.diag(weights.sum(1)), weights.sum(0)
         if outer is not None:
-            hessian -= _gram((outer.T[:, :, None] * features[:, None]).flatten(1), importance)
-        return [hessian]
+            left -= (outer * importance) @ outer.T
+            traces = (traces - outer.square().sum(0) * importance).clamp(min=0)
+        return [left, self._sampled_gram(rows, traces)]
+
+    def _sampled_gram(self, rows: Rows, weights: Tensor) -> Tensor:
+        if self.share == 1:
+            return _gram(self._with_bias(rows.dense()), weights)
+        features = rows.dense()
+        # Sampling by a row's share of each column keeps the rows of rare columns, which would otherwise look flat.
+        squares = features.square()
+        leverage = squares @ (weights @ squares).reciprocal().nan_to_num(0.0, 0.0) + 1 / weights.sum()
+        count, cumulative = math.ceil(self.share * len(weights)), (weights * leverage).nan_to_num(0.0).cumsum(0)
+        marks = (torch.arange(count, device=weights.device) + 0.5) * (cumulative[-1] / count)
+        chosen = torch.searchsorted(cumulative, marks).clamp(max=len(weights) - 1)
+        return _gram(self._with_bias(features[chosen]), cumulative[-1] / count / leverage[chosen])
+
+    def _with_bias(self, features: Tensor) -> Tensor:
+        return F.pad(features, (0, 1), value=1.0) if self.bias else features
 
 
 def _gram(features: Tensor, weights: Tensor) -> Tensor:
