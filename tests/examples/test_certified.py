@@ -1,0 +1,40 @@
+"""The demo, and the examples of constraints and saddle problems."""
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from examples import custom_saddle, demo, false_negatives, neyman_pearson
+
+
+def test_demo(tmp_path, capsys):
+    accuracy = demo.main(tmp_path)
+    worst = [accuracy[model]["worst group"] for model in ("plain", "balanced", "torch_ct")]
+    assert worst == pytest.approx([0.521, 0.774, 0.785], abs=0.003)
+    printed = capsys.readouterr().out
+    assert "Certificate: certified" in printed
+    assert f"tensorboard --logdir {tmp_path}" in printed
+    (run,) = tmp_path.iterdir()
+    assert EventAccumulator(str(run)).Reload().Scalars("certificate/gap")[-1].value <= 1e-6
+
+
+def test_neyman_pearson():
+    certificate = neyman_pearson.main()
+    assert certificate.certified
+    assert certificate.losses["misses"] == pytest.approx(neyman_pearson.MISS_LOSS, abs=1e-4)
+    assert certificate.weights["misses"] > 0
+
+
+def test_false_negatives(capsys):
+    certificate = false_negatives.main()
+    assert certificate.certified
+    worst = max(certificate.losses[name] for name in certificate.violations)
+    assert worst == pytest.approx(false_negatives.LIMIT, abs=1e-4)
+    assert "true rate" in capsys.readouterr().out
+
+
+def test_custom_saddle_finds_the_solution_worked_by_hand():
+    result = custom_saddle.main()
+    assert result.certificate.certified
+    assert result.certificate.lower - 1e-13 <= 5 <= result.certificate.upper + 1e-13
+    assert result.x.tolist() == pytest.approx([2, 1], abs=1e-3)
+    assert result.y.tolist() == pytest.approx([1 / 4, 5 / 12, 1 / 3], abs=1e-3)
