@@ -17,7 +17,8 @@ class Run(NamedTuple):
     x: np.ndarray
     weights: np.ndarray
     history: list[tuple[int, int, float]]
-    oracle_seconds: float | None = None
+    oracle_seconds: float = 0.0  # measured only for torch_ct with closures
+    kernel_seconds: float = 0.0
 
 
 def solve_slice(problem: Problem, weights: np.ndarray, x: np.ndarray, accuracy: float) -> tuple[np.ndarray, float, int]:

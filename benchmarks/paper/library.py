@@ -1,0 +1,140 @@
+"""Run torch_ct on the paper's problems, through its public API and from zero parameters."""
+
+import time
+from functools import partial
+
+import numpy as np
+import torch
+
+import torch_ct
+from benchmarks.paper.cutting_planes import Run
+from benchmarks.paper.duals import BoxDual
+from benchmarks.paper.losses import BilinearLosses, LogisticLosses
+from benchmarks.paper.problems import Problem
+
+
+class Recorder:
+    """Keeps the course of the gap, as a `writer`, and the time spent in the oracles.
+
+    An oracle call lasts from the start of a forward pass to the end of its backward pass, if it has one. The kernels
+    are the part of that spent in NumPy and SciPy, which leaves out autograd.
+    """
+
+    def __init__(self):
+        self.steps, self.latest = {}, {}
+        self.oracle_seconds = self.kernel_seconds = self.ended = 0.0
+
+    def add_scalar(self, tag: str, value: float, step: int) -> None:
+        self.latest[tag] = value
+        self.steps[step] = tuple(map(self.latest.get, ("calls/gradient", "calls/value", "certificate/gap")))
+
+    def timed(self, work, continues: bool = False):
+        start = time.perf_counter()
+        result = work()
+        previous, self.ended = self.ended, time.perf_counter()
+        self.kernel_seconds += self.ended - start
+        self.oracle_seconds += self.ended - (previous if continues else start)
+        return result
+
+    def run(self, x: torch.Tensor, weights, certificate: torch_ct.Certificate) -> Run:
+        history = [row for row in self.steps.values() if None not in row]
+        history.append((certificate.gradient_calls, certificate.value_calls, certificate.gap))
+        return Run(x.detach().numpy().ravel(), np.array(weights), history, self.oracle_seconds, self.kernel_seconds)
+
+
+class _Losses(torch.autograd.Function):
+    """The baselines' own oracle as a torch function. SciPy's sparse products are far faster than torch's on a CPU."""
+
+    @staticmethod
+    def forward(context, x, losses, recorder):
+        context.losses, context.recorder = losses, recorder
+        context.state = recorder.timed(lambda: losses.forward(x.detach().numpy()))
+        return torch.from_numpy(recorder.timed(lambda: losses.values(context.state), continues=True))
+
+    @staticmethod
+    def backward(context, weights):
+        gradient = partial(context.losses.gradient, context.state, weights.numpy())
+        return torch.from_numpy(context.recorder.timed(gradient, continues=True)), None, None
+
+
+def _uncertainty(dual):
+    if dual.rho:
+        return torch_ct.L1Penalty(dual.rho, reference=dual.shares)
+    return torch_ct.ChiSquarePenalty(dual.nu, reference=dual.shares) if dual.nu else None
+
+
+def through_closures(problem: Problem, **options) -> Run:
+    """A closure for each group gives `auto` its cheap Jacobian; the paper's methods take all groups in one."""
+    recorder, dual = Recorder(), problem.dual
+    model = torch.nn.ParameterList([torch.zeros(problem.losses.size, dtype=torch.float64)])
+    options |= {"weight_decay": problem.mu, "writer": recorder}
+
+    def each_group():
+        parts = map(problem.losses.only, range(problem.losses.count))
+        return [lambda part=part: _Losses.apply(model[0], part, recorder)[0] for part in parts]
+
+    if isinstance(dual, BoxDual):
+        objective, *others = each_group()
+        constraints = {f"constraint {j}": (closure, dual.bound) for j, closure in enumerate(others)}
+        certificate = torch_ct.ConstrainedCertifier(
+            model, objective, constraints, max_multiplier=dual.high, **options
+        ).solve()
+        return recorder.run(model[0], [1.0, *(certificate.weights[name] for name in constraints)], certificate)
+    closures = partial(_Losses.apply, model[0], problem.losses, recorder) if "method" in options else each_group()
+    certificate = torch_ct.GroupDROCertifier(model, closures, uncertainty=_uncertainty(dual), **options).solve()
+    return recorder.run(model[0], list(certificate.weights.values()), certificate)
+
+
+def through_head(problem: Problem, **options) -> Run:
+    recorder, losses = Recorder(), problem.losses
+    fit = torch_ct.fit_head(
+        losses.features if losses.size > 1000 else losses.features.toarray(),
+        losses.labels,
+        losses.members,
+        loss="logistic",
+        bias=False,  # The features have an intercept column.
+        weight_decay=problem.mu,
+        uncertainty=_uncertainty(problem.dual),
+        writer=recorder,
+        **options,
+    )
+    return recorder.run(fit.head.weight, list(fit.certificate.weights.values()), fit.certificate)
+
+
+def through_saddle(problem: Problem, **options) -> Run:
+    recorder, dual = Recorder(), problem.dual
+    spectrum, h, C = map(torch.from_numpy, (problem.losses.spectrum + problem.mu, problem.losses.h, problem.losses.C))
+    if options.get("method") == "two_point":
+        options["best_response"] = lambda x: (C @ x / dual.nu).clamp(dual.low, dual.high)
+    result = torch_ct.solve_saddle(
+        lambda x, y: (spectrum * x / 2 - h) @ x + y @ (C @ x - dual.nu / 2 * y),
+        torch.zeros_like(h),
+        torch_ct.Box([dual.low] * len(C), dual.high),
+        strong_convexity=problem.mu,
+        writer=recorder,
+        **options,
+    )
+    return recorder.run(result.x, [1.0, *result.y.tolist()], result.certificate)
+
+
+def _options(problem: Problem, method: str) -> dict:
+    """The paper's methods know L, as they do there. `auto` is told nothing."""
+    if method == "auto":
+        return {}
+    if method == "two-point":
+        name, choices = "two_point", {"coupling": problem.coupling, "inner": "closed_form"}
+    else:
+        choice = method.partition("-")[2]
+        name, choices = "transport", {"variant" if choice == "stated" else "centre": choice} if choice else {}
+    return {"method": name, "method_options": choices, "smoothness": problem.smoothness}
+
+
+def solve(problem: Problem, method: str, tol: float) -> Run:
+    """`method` is "auto", "two-point", "ct" (practical), "ct-stated", or "ct-" and the name of a centre."""
+    if isinstance(problem.losses, BilinearLosses):
+        through = through_saddle
+    elif method == "auto" and isinstance(problem.losses, LogisticLosses) and not isinstance(problem.dual, BoxDual):
+        through = through_head
+    else:
+        through = through_closures
+    return through(problem, tol=tol, rtol=0.0, **_options(problem, method))

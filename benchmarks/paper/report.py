@@ -1,0 +1,102 @@
+"""The results as Markdown tables, beside the paper's figures."""
+
+from collections.abc import Iterable, Iterator
+from statistics import geometric_mean
+
+import numpy as np
+
+from benchmarks.paper.cells import Cell, Row, Tables
+from benchmarks.paper.measure import Result
+
+Results = dict[Cell, Result]
+
+RATIO_LIMIT = 1.3
+TITLES = {
+    "real": "Real problems",
+    "weak": "Weak regularization",
+    "strong": "Strongly concave problems",
+    "digits": "Cost of each digit",
+    "dimension": "Number of dual variables",
+    "centres": "Centres",
+}
+
+
+def markdown(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    lines = [list(headings), *map(list, rows)]
+    lines.insert(1, ["---"] * len(lines[0]))
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def power(number: float) -> str:
+    mantissa, exponent = f"{number:.0e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def _label(cell: Cell) -> list[str]:
+    return [cell.problem, power(cell.kappa), power(cell.tol)]
+
+
+def _entry(cell: Cell | None, results: Results) -> str:
+    if cell is None:
+        return ""
+    text = "not run"
+    if result := results.get(cell):
+        text = f"{result.tx:,} / {result.ty:,}" if result.reached else f"gap {result.claimed:.1e} at {result.tx:,}"
+    return text + (f" ({cell.paper[0]:,} / {cell.paper[1]:,})" if cell.paper else "")
+
+
+def calls_table(rows: list[Row], results: Results) -> str:
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    lines = [[*_label(next(iter(row.values()))), *(_entry(row.get(h), results) for h in headings)] for row in rows]
+    return markdown(["problem", "κ", "gap", *headings], lines)
+
+
+def _against_paper(rows: list[Row], results: Results) -> Iterator[str]:
+    """Practical CT against the paper's, and every sweep of `auto` against the Tx of the paper's best method."""
+    lines, worst_ratios, gains = [], [], []
+    for row in rows:
+        line = [*_label(row["ct"]), "not run", "", "not run", "", ""]
+        if ct := results.get(row["ct"]):
+            ratios = np.divide((ct.tx, ct.ty), row["ct"].paper) if ct.reached else (np.inf, np.inf)
+            worst_ratios.append(max(ratios))
+            outside = f"{1 - ct.oracle_seconds / ct.seconds:.0%} / {1 - ct.kernel_seconds / ct.seconds:.0%}"
+            line[3:5] = f"{ratios[0]:.2f} / {ratios[1]:.2f}", outside
+        if auto := results.get(row["auto"]):
+            best = min(cell.paper[0] for cell in row.values() if cell.paper)
+            gains.append(best / (auto.tx + auto.ty) if auto.reached else np.nan)
+            line[5:] = f"{auto.tx + auto.ty:,}", f"{best:,}", f"{gains[-1]:,.0f}×"
+        lines.append(line)
+    ct_headings = "CT over the paper's, Tx / Ty", "CT's time outside oracles / kernels"
+    yield markdown(["problem", "κ", "gap", *ct_headings, "auto's sweeps", "paper's best Tx", "gain"], lines)
+    if worst_ratios:
+        within = sum(ratio <= RATIO_LIMIT for ratio in worst_ratios)
+        yield (
+            f"Practical CT is within {RATIO_LIMIT}× of the paper's Tx and Ty in {within} of the {len(worst_ratios)} "
+            f"cells run. The largest ratio is {max(worst_ratios):.2f}."
+        )
+    if gains:
+        yield (
+            f"`auto` beats the paper's best method in {sum(gain > 1 for gain in gains)} of {len(gains)} cells, by "
+            f"{np.exp(np.log(gains).mean()):.0f}× in geometric mean and {np.min(gains):.0f}× at least. Its SQP uses a "
+            "richer oracle than the paper's: a gradient for each group in one sweep."
+        )
+
+
+def _centres(rows: list[Row], results: Results) -> str:
+    lines = []
+    for heading in rows[0]:
+        runs = [results.get(row[heading]) for row in rows]
+        if all(runs):
+            outside = [f"{1e3 * (run.seconds - run.oracle_seconds) / run.ty:.0f}" for run in runs]
+            lines.append([heading, f"{geometric_mean(run.tx for run in runs):,.0f}", ", ".join(outside)])
+    return markdown(["centre", "Tx, geometric mean", "ms outside oracles per query, by problem"], lines)
+
+
+def report(tables: Tables, results: Results) -> str:
+    parts = ["Entries are Tx / Ty, with the paper's in brackets."]
+    for name, rows in tables.items():
+        parts += [f"### {TITLES[name]}", calls_table(rows, results)]
+    parts.append(_centres(tables["centres"], results))
+    if published := [row for row in tables["real"] + tables["weak"] if row["ct"].paper]:
+        parts += ["### Against the paper", *_against_paper(published, results)]
+    return "\n\n".join(parts)
