@@ -13,7 +13,7 @@ from torch_ct.bounds.certificate import Certificate
 from torch_ct.monitor.text import by_importance, markdown, tag_names
 
 MAX_CURVES = 24
-_FINAL_CURVES = 8
+_HEAVIEST = 8
 _FLOAT32_MAX = torch.finfo(torch.float32).max
 _LAYOUT = {
     "Certificate": {
@@ -80,7 +80,7 @@ class Board:
         if len(certificate.losses) <= MAX_CURVES:
             self._followed = dict.fromkeys(certificate.losses)
         elif len(self._followed) < MAX_CURVES:
-            self._followed |= dict.fromkeys(by_importance(certificate)[:2])
+            self._followed |= dict.fromkeys(by_importance(certificate)[: 2 if self._followed else _HEAVIEST])
 
         scalars = self._scalars(certificate)
         if self._written is not None and self._written[0] == step + self._shift == self._run.last_step:
@@ -94,7 +94,7 @@ class Board:
 
     def finish(self, certificate: Certificate, step: int) -> None:
         """Record the last certificate, write it as text with the hyperparameters, and flush."""
-        self._followed |= dict.fromkeys(by_importance(certificate)[:_FINAL_CURVES])
+        self._followed |= dict.fromkeys(by_importance(certificate)[:_HEAVIEST])
         self.record(certificate, step)
         if hasattr(self._writer, "add_text"):
             self._writer.add_text("certificate", markdown(certificate), self._run.last_step)
