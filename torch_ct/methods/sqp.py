@@ -58,8 +58,8 @@ class SQP:
         if self.ray is None:
             self._refresh_metric(self.point)
             return False
-        longest = self.oracle.rough_run
-        rough = self.drafting and self.rough_sweeps < min(longest, max(self.steps, longest // 4))
+        # Exact sweeps come at doubling intervals, so that the bounds and the model never lag far behind.
+        rough = self.drafting and self.rough_sweeps < min(self.oracle.rough_run, max(1, self.steps - self.rough_sweeps))
         x = self.ray.trial()
         trial = self.oracle.linearize(self.oracle.problem.round(x) if self.drafting else x, rough)
         self.rough_sweeps = self.rough_sweeps + 1 if rough else 0

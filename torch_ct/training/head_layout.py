@@ -34,7 +34,7 @@ class HeadLayout:
 
     def build(self, x: Tensor, device: torch.device) -> nn.Linear:
         head = nn.Linear(self.width, self.outputs, self.bias, device="meta")  # draws no random numbers
-        matrix = self._fold(x).to(self.dtype).to(device)
+        matrix = self._fold(x).to(device)
         head.weight = nn.Parameter(matrix[:, : self.width].clone(memory_format=torch.contiguous_format))
         if self.bias:
             head.bias = nn.Parameter(matrix[:, -1].clone(memory_format=torch.contiguous_format))
@@ -43,19 +43,20 @@ class HeadLayout:
     def round(self, x: Tensor) -> Tensor:
         if self.dtype == torch.float64:
             return x
-        rounded = self._unfold(self._fold(x).to(self.dtype).double())
+        rounded = self._unfold(self._fold(x).double())
         if self.scale is None:
             return rounded
         # Folding and unfolding are inverses only up to float64 rounding, and a stored point must map to itself.
         return torch.where((rounded - x).abs().max() <= 2.0**-48 * x.abs().max(), x, rounded)
 
     def _fold(self, x: Tensor) -> Tensor:
+        """The head's matrix, in its dtype. The bias is folded last, so that it makes up for the weights' rounding."""
         matrix = x.view(self.outputs, -1).clone()
         if self.scale is not None:
             matrix[:, : self.width] /= self.scale
         if self.shift is not None:
-            matrix[:, -1] -= matrix[:, :-1] @ self.shift
-        return matrix
+            matrix[:, -1] -= matrix[:, :-1].to(self.dtype).double() @ self.shift
+        return matrix.to(self.dtype)
 
     def _unfold(self, matrix: Tensor) -> Tensor:
         if self.shift is not None:
