@@ -1,0 +1,61 @@
+"""The hand-derived kernels against autograd."""
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from scipy import sparse
+from torch.autograd.functional import hessian, jacobian
+
+from tests.linear import make_data
+from torch_ct.oracles import head_curvature, table
+from torch_ct.oracles.team import Team
+from torch_ct.training.head_data import HeadData, LossOptions
+
+X, LABELS, GROUPS = make_data(rows=200)
+SOFT = X[:, :3].softmax(1)
+W = np.array([0.2, 0.0, 0.8])
+CASES = {
+    "cross_entropy": ("cross_entropy", LABELS, 0.0, F.cross_entropy),
+    "smoothed": ("cross_entropy", LABELS, 0.1, lambda z, t: F.cross_entropy(z, t, label_smoothing=0.1)),
+    "soft": ("cross_entropy", SOFT, 0.1, lambda z, t: F.cross_entropy(z, t, label_smoothing=0.1)),
+    "logistic": ("logistic", (LABELS > 0).double()[:, None], 0.0, F.binary_cross_entropy_with_logits),
+    "multilabel": ("logistic", SOFT, 0.0, F.binary_cross_entropy_with_logits),
+    "mse": ("mse", X[:, :2].sin(), 0.0, F.mse_loss),
+}
+
+
+def kernels_and_reference(case, form, bias):
+    loss, targets, smoothing, reference = CASES[case]
+    losses = HeadData(form(X.numpy()), targets, GROUPS, LossOptions(loss, None, bias, smoothing), Team()).losses
+
+    def by_autograd(x):
+        head = x.view(losses.outputs, -1)
+        outputs = F.linear(X, head[:, :4], head[:, 4] if bias else None)
+        return torch.stack([reference(outputs[k == GROUPS], targets[k == GROUPS]) for k in range(3)])
+
+    return losses, by_autograd, torch.linspace(-1, 2, losses.outputs * (4 + bias), dtype=torch.float64).sin()
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("case", CASES)
+def test_kernels_equal_autograd(case, form, bias, monkeypatch):
+    monkeypatch.setattr(table, "_CHUNK_VALUES", 1)  # several chunks, which cut across the groups
+    losses, reference, x = kernels_and_reference(case, form, bias)
+    values, rows, w = reference(x), jacobian(reference, x), torch.from_numpy(W)
+    exact = {"rtol": 1e-12, "atol": 1e-13}
+    torch.testing.assert_close(losses.values(x), values, **exact)
+    torch.testing.assert_close(losses.weighted(x, W), (values, w @ rows), **exact)
+    torch.testing.assert_close(losses.jacobian(x, rough=False), (values, rows), **exact)
+    torch.testing.assert_close(losses.jacobian(x, rough=True), (values, rows), rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(losses.curvature(x, W), [hessian(lambda x: w @ reference(x), x)], **exact)
+
+
+def test_kronecker_factors_are_exact_where_all_rows_curve_alike(monkeypatch):
+    monkeypatch.setattr(head_curvature, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(head_curvature, "_ROWS_PER_COLUMN", 100)
+    losses, reference, x = kernels_and_reference("cross_entropy", np.asarray, True)
+    left, right = losses.curvature(0 * x, W)
+    expected = hessian(lambda x: torch.from_numpy(W) @ reference(x), 0 * x)
+    torch.testing.assert_close(torch.kron(left / left.trace(), right), expected)
