@@ -49,6 +49,15 @@ def check_refits_equal_that_of_one_process(model, data, rank, cache):
         refit_head(wrapped, [data[:4][:2]] if rank == 1 else uneven, process_group=world)
 
 
+def check_features_use_the_first_ranks_statistics(model, data, rank):
+    model = nn.Sequential(nn.BatchNorm1d(3), *model)
+    expected = refit_head(model, DataLoader(data, 8), 1e-2)
+    model[0].running_mean += rank
+    fit = refit_head(model, DataLoader(Subset(data, SHARDS[rank]), 8), 1e-2, process_group=dist.group.WORLD)
+    assert fit.certificate.upper == pytest.approx(expected.certificate.upper, abs=2e-6)
+    assert model[0].running_mean.tolist() == [rank] * 3
+
+
 def check_ranks_with_one_seed_draw_different_rows(data):
     draws = [None] * RANKS
     dist.all_gather_object(draws, tuple(GroupBalancedSampler(data.tensors[2], process_group=dist.group.WORLD)))
@@ -64,6 +73,7 @@ def run_rank(rank, folder):
     check_ranks_with_one_seed_draw_different_rows(data)
     check_the_loss_equals_that_of_one_process(copy.deepcopy(model), data, rank)
     check_refits_equal_that_of_one_process(model, data, rank, folder / "cache")
+    check_features_use_the_first_ranks_statistics(model, data, rank)
     dist.destroy_process_group()
 
 

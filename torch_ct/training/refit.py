@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import tee
 from pathlib import Path
@@ -55,7 +56,8 @@ def refit_head(
         validation: A loader on which `weight_decay` is chosen by worst-group accuracy.
         unpack: A function from a batch to `(inputs, targets, groups)`.
         cache: A folder for the features, as in `extract_features`. A new head does not invalidate it.
-        process_group: Each rank passes a loader over its own rows, and all get the same head.
+        process_group: Each rank passes a loader over its own rows, and all get the same head. The features are
+            computed with rank 0's BatchNorm statistics.
         **options: The other keywords of `fit_head`, such as `adjustment`, `standardize`, `tol` and `writer`.
             `sample_weight` follows the loader's order, so that loader must not shuffle.
     """
@@ -106,7 +108,8 @@ class LastLayer:
 
     def read(self, loader: Iterable[Any], cache: Path | None = None) -> Rows:
         """This rank's features, targets and groups. It may have none, if another rank has some."""
-        rows = self._team.together(lambda: self._collect(loader, cache))
+        with self._leaders_statistics():
+            rows = self._team.together(lambda: self._collect(loader, cache))
         dtypes = [dtype for dtype in self._team.gather(None if rows is None else rows[0].dtype) if dtype is not None]
         if not dtypes:
             raise NoRowsError
@@ -143,6 +146,17 @@ class LastLayer:
             linear = [key for key, module in modules.items() if isinstance(module, nn.Linear)]
             raise ValueError(f"head={name!r} is not a layer of the model, whose last linear layers are {linear[-5:]}")
         return modules[name]
+
+    @contextmanager
+    def _leaders_statistics(self) -> Iterator[None]:
+        """Lend every rank the leader's BatchNorm statistics. Under DDP they differ after each training step."""
+        with ExitStack() as stack:
+            for module in self._model.modules() if self._team.size > 1 else ():
+                for name, own in list(module.named_buffers(recurse=False)):
+                    if name in ("running_mean", "running_var"):
+                        stack.callback(setattr, module, name, own)
+                        setattr(module, name, self._team.broadcast(own.clone()))
+            yield
 
     def _collect(self, loader: Iterable[Any], folder: Path | None) -> Rows | None:
         if folder is not None and self._team.size > 1:
