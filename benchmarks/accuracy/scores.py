@@ -1,0 +1,55 @@
+"""Score a classifier, keep the scores on disk, and print them as a table."""
+
+import json
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from benchmarks.fashion import Split
+
+Scores = dict[str, float | str]
+
+
+@torch.no_grad()
+def accuracies(model: nn.Module, split: Split) -> tuple[float, float]:
+    """The accuracy of the worst group, and that over all rows."""
+    model.eval()
+    correct = (torch.cat([model(batch) for batch in split.inputs.split(500)]).argmax(1) == split.targets).double()
+    return min(correct[split.groups == group].mean().item() for group in split.groups.unique()), correct.mean().item()
+
+
+def best_on(validation: Split, candidates: Iterable[tuple[nn.Module, str]]) -> tuple[nn.Module, str]:
+    """The model, with the note on its settings, that has the best worst-group accuracy."""
+    return max(candidates, key=lambda candidate: accuracies(candidate[0], validation))
+
+
+def measure(path: Path, train: Callable[[], tuple[nn.Module, str]], test: Split) -> Scores:
+    """Train and score, unless `path` already holds the result. The time is this process's CPU time."""
+    if not path.exists():
+        start = time.process_time()
+        model, note = train()
+        seconds = time.process_time() - start
+        worst, mean = accuracies(model, test)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps({"worst": 100 * worst, "mean": 100 * mean, "seconds": seconds, "note": note}))
+        partial.replace(path)
+    return json.loads(path.read_text())
+
+
+def table(results: dict[str, list[Scores]]) -> str:
+    """Markdown, with the mean and the standard deviation over the seeds."""
+    lines = ["| method | worst group, % | all rows, % | CPU seconds | chosen, by seed |", "|---|---|---|---|---|"]
+    for method, runs in results.items():
+        worst, mean, seconds, notes = ([run[key] for run in runs] for key in ("worst", "mean", "seconds", "note"))
+        cells = [method, _spread(worst), _spread(mean), f"{statistics.mean(seconds):.1f}", "; ".join(notes)]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def _spread(values: list[float]) -> str:
+    return f"{statistics.mean(values):.1f}" + (f" ± {statistics.stdev(values):.1f}" if len(values) > 1 else "")
