@@ -65,6 +65,7 @@ class WeightedOracle(Oracle):
         super().__init__(problem, sizes)
         self.losses, self.anchor = losses, anchor
         self.rough_run = losses.rough_run
+        self._slice: tuple[np.ndarray, Tensor, Tensor] | None = None  # a block's y, on the device, with its constant
 
     @property
     def adversary(self) -> Adversary:
@@ -105,10 +106,13 @@ class WeightedOracle(Oracle):
         losses, gradient = self.losses.weighted(x, y)
         self.gradient_calls += 1
         offset = x - self.anchor
-        gradient = gradient.add(offset, alpha=problem.mu)
-        constant, error = problem.weigh(y, np.zeros_like(y), 0.0)
-        low = losses.sub(losses.abs(), alpha=problem.roundoff).dot(losses.new_tensor(y)) + (constant - error)
-        low = low.add(offset.dot(offset), alpha=problem.mu / 2 * (1 - problem.roundoff))
+        gradient.add_(offset, alpha=problem.mu)
+        if self._slice is None or self._slice[0] is not y:
+            constant, error = problem.weigh(y, np.zeros_like(y), 0.0)
+            self._slice = y, losses.new_tensor(y), losses.new_tensor(constant - error)
+        _, weights, floor = self._slice
+        low = floor.add(offset.dot(offset), alpha=problem.mu / 2 * (1 - problem.roundoff))
+        low += losses.sub(losses.abs(), alpha=problem.roundoff).dot(weights)
         return LowerModel.tangent(problem, x, y, low, gradient), gradient
 
     def linearize(self, x: Tensor, rough: bool) -> Linearization:

@@ -47,7 +47,7 @@ class DenseRows(Rows):
 
     def backward_by_group(self, slopes: Tensor, segments: list[Segment], out: Tensor) -> None:
         for group, start, stop in segments:
-            out[group].add_(slopes[:, start:stop] @ self.rows[start:stop])
+            out[group].add_((slopes[:, start:stop] @ self.rows[start:stop]).to(out.device))
 
     def squares(self, weights: Tensor) -> Tensor:
         return weights @ self.rows.square()

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 def float64_device(device: torch.device) -> torch.device:
     """Where float64 work is done: on `device`, unless it has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
+    return torch.device("cpu") if device.type in WITHOUT_FLOAT64 else device
 
 
 class Parameters:

@@ -21,9 +21,6 @@ class Pieces(Protocol):
 
     def __call__(self, guard: Guard, separately: bool) -> Iterator[Piece]: ...
 
-    def arrange(self, names: list[Hashable]) -> list[Hashable]:
-        """The distinct names of all ranks, in the order in which users see them."""
-
 
 class Closures:
     """A mapping or a sequence of closures, or one closure for the whole vector. `skipped` groups are not called."""
@@ -56,9 +53,6 @@ class Closures:
                     yield from self._evaluate(closure, index, f"the closure of {self.names[index]!r}", guard)
             elif self.names is None or not self.skipped.issuperset(self.names):
                 yield from self._evaluate(closure, None, "the group_losses closure", guard)
-
-    def arrange(self, names: list[Hashable]) -> list[Hashable]:
-        return list(dict.fromkeys(names))
 
     def _evaluate(self, closure: Callable[[], Any], index: int | None, who: str, guard: Guard) -> Iterator[Piece]:
         try:

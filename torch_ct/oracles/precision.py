@@ -97,7 +97,7 @@ def ordinary_torch(device: torch.device) -> Iterator[None]:
     """Undo the caller's inference mode and autocast. Only a `Scope` turns gradients on."""
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
         for kind in {"cpu", device.type}:
-            if torch.amp.is_autocast_available(kind):
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 

@@ -60,7 +60,7 @@ class Table:
         self._sweeps: Counter[torch.dtype] = Counter()
 
     def standardize(self, shift: Tensor | None, scale: Tensor) -> None:
-        self.shift, self.scale = shift, scale
+        self.shift, self.scale = None if shift is None else shift.to(self.device), scale.to(self.device)
         self._kept.clear()
 
     def read(self, dtype: torch.dtype) -> Iterator[tuple[Chunk, Rows]]:

@@ -197,7 +197,6 @@ class Certifier(torch.optim.Optimizer):
             self._begin(self._run)
             if not self._same_data():
                 raise _random_losses()
-        self._problem.forget_input_changes()
         # The checks count against the budget, but always leave one sweep, so that small budgets still add up.
         spent, self._unbudgeted = self._run.solver.oracle.passes - first, 0
         budget = replace(budget, passes=max(budget.passes - spent, min(budget.passes, 1)))
@@ -215,6 +214,7 @@ class Certifier(torch.optim.Optimizer):
         elif not self._team.leads:
             return
         self._problem.parameters.write(x)
+        self._problem.forget_input_changes()
         self._held, self._certificate = x, certificate
 
     def _search(self, run: Run, budget: Budget) -> Certificate:

@@ -17,7 +17,7 @@ from torch_ct.oracles.pieces import Closures, Pieces
 from torch_ct.oracles.precision import Precision, ordinary_torch
 from torch_ct.oracles.sharding import ShardedLosses
 from torch_ct.oracles.team import Team
-from torch_ct.training.labels import check_group_count, plain, positions_in
+from torch_ct.training.labels import check_group_count, in_order, plain, positions_in
 from torch_ct.training.objective import per_group
 from torch_ct.training.run import warn
 
@@ -130,7 +130,9 @@ class ClosureProblem:
         """Agree on the groups, and weigh this rank's means by its share of each group's rows."""
         rows = np.ones(len(own)) if own_sizes is None else own_sizes
         ranks = self.team.gather((local.names, rows, np.where(rows > 0, own, 0.0)))
-        self.names: list[Hashable] = local.pieces.arrange([name for names, _, _ in ranks for name in names])
+        everyone = in_order(name for names, _, _ in ranks for name in names)
+        # The user's own order is that of the first rank which names every group.
+        self.names: list[Hashable] = next((names for names, _, _ in ranks if len(names) == len(everyone)), everyone)
         check_group_count(len(self.names))
         sizes, self.fingerprint = np.zeros(len(self.names)), np.zeros(len(self.names))
         for names, counts, _ in ranks:

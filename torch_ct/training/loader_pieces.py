@@ -41,9 +41,6 @@ class LoaderPieces:
         self.sizes = np.array([counts[name] for name in names], dtype=np.float64)
         self._index = {name: position for position, name in enumerate(names)}
 
-    def arrange(self, names: list[Hashable]) -> list[Hashable]:
-        return in_order(names)
-
     def __call__(self, guard: Guard, separately: bool) -> Iterator[Piece]:
         device = next(p for p in self.model.parameters() if p.requires_grad).device
         for inputs, targets, groups in read_batches(self.loader, self.unpack):
