@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ct.bounds.convexity import above_plane, below_model, below_tangent
+from torch_ct.bounds.convexity import Examiner
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.bounds.planes import Planes
 from torch_ct.bounds.problem import Problem, Sample
@@ -32,6 +32,7 @@ class Bracket:
     """
 
     problem: Problem
+    examiner: Examiner
     best: Incumbent
     stored: Incumbent
     model: LowerModel | None = None
@@ -39,7 +40,10 @@ class Bracket:
     refuted: bool = False
     concave: bool = True
     recent: Sample | None = None
-    usual_losses: np.ndarray | float = 0.0
+
+    @classmethod
+    def start(cls, problem: Problem, x: Tensor) -> "Bracket":
+        return cls(problem, Examiner(problem), Incumbent(x), Incumbent(x))
 
     @property
     def gap(self) -> float:
@@ -58,7 +62,7 @@ class Bracket:
         if self.refuted and sample.losses is not None:
             if self.best.x is sample.x:
                 self.model, self.lower = model, float(model.value)
-        else:
+        elif self.problem.proved_convex or self.examiner.is_tame(sample, sample.y):
             self.transport(model)
 
     def transport(self, model: LowerModel, theta: float = 1.0, *, search: bool = True) -> None:
@@ -83,6 +87,11 @@ class Bracket:
             self._offer(Incumbent(planes.best.x, planes.upper, self.problem.roundoff * abs(planes.upper)))
             self._test_order()
 
+    def store(self, planes: Planes) -> None:
+        """Take the planes of a rounded point. Rounding may leave the feasible set, so it never improves on `best`."""
+        if planes.best is not None and max(planes.upper, self.best.upper) < self.stored.upper:
+            self.stored = Incumbent(planes.best.x, max(planes.upper, self.best.upper))
+
     def refute(self) -> None:
         self.refuted = True
         if self.problem.adversary is not None:
@@ -96,12 +105,25 @@ class Bracket:
             if incumbent.sample is not None:
                 self._cover(incumbent.sample)
 
-    def is_tame(self, sample: Sample) -> bool:
-        """Whether the losses are within a few times those at the start or at zero.
+    def examine(self, sample: Sample) -> None:
+        """Test convexity against the last sample and the lower model, without moving either bound."""
+        if not sample.finite:
+            return
+        self.examiner.learn(sample, self.best.sample is sample)
+        if self.recent is not None:
+            self.compare(self.recent, sample)
+        self.recent = sample
+        if not self.refuted and self.model is not None and self.examiner.below_model(self.model, sample):
+            self.refute()
+        self._test_order()
 
-        Far beyond, a convex loss may clamp or saturate in floating point, and its gradient then refutes nothing.
-        """
-        return sample.losses is None or bool(sample.y @ (sample.losses - 3 * self.usual_losses) <= 0)
+    def compare(self, one: Sample, other: Sample) -> None:
+        """Test convexity and concavity on a pair of samples, both ways."""
+        for pair in ((one, other), (other, one)):
+            if self.concave and one.losses is None and self.examiner.above_plane(*pair):
+                self.concave = False
+            if not self.refuted and (not self.concave or self.examiner.below_tangent(*pair)):
+                self.refute()
 
     def _cover(self, sample: Sample) -> None:
         if sample.losses is not None:
@@ -113,30 +135,11 @@ class Bracket:
         if candidate.upper <= self.best.upper:
             self.best = candidate
 
-    def examine(self, sample: Sample) -> None:
-        """Test convexity against the last sample and the lower model, without moving either bound."""
-        problem, recent = self.problem, self.recent
-        if not sample.finite:
-            return
-        if recent is not None and sample.losses is None and above_plane(problem, recent, sample):
-            self.concave = False
-            self.refute()
-        if self.refuted:
-            return
-        if sample.losses is not None and (recent is None or not sample.x.any()):
-            self.usual_losses = np.maximum(self.usual_losses, np.abs(sample.losses))
-        pairs = [] if recent is None else [(recent, sample), (sample, recent)]
-        broken = any(below_tangent(problem, base, other) for base, other in pairs if self.is_tame(base))
-        if broken or (self.model is not None and below_model(problem, self.model, sample)):
-            self.refute()
-        self.recent = sample
-        self._test_order()
-
     def _test_order(self) -> None:
-        if self.lower > self.best.upper and not self.refuted:
-            slack = 0.0 if self.problem.proved_convex else 1e-9 * abs(self.lower)
-            if self.problem.proved_convex or self.lower - self.best.upper <= slack:
+        excess = self.lower - self.best.upper
+        if excess > 0 and not self.refuted:
+            if self.problem.proved_convex or excess <= self.examiner.noise(abs(self.lower)):
                 # The evaluations are noisier than their allowance: widen by what they are seen to be off by.
-                self.lower = float(np.nextafter(2 * self.best.upper - self.lower, -math.inf))
+                self.lower = float(np.nextafter(self.best.upper - excess, -math.inf))
             else:
                 self.refute()

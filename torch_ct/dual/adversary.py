@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp, softmax, wrightomega, xlogy
+from scipy.special import wrightomega, xlogy
 
 from torch_ct.dual.domains import Box, CappedSimplex, Simplex
 
@@ -112,7 +112,8 @@ class ChiSquareAdversary(Penalized):
 
     def best(self, losses: np.ndarray) -> tuple[float, np.ndarray]:
         # The Lagrangian of the sum is an upper bound at any multiplier, however roughly that was found.
-        target = self.reference + (losses - losses.max()) / self.strength
+        # A group that trails by twice the strength gets no weight, and clipping there keeps the search short.
+        target = self.reference + np.maximum(losses - losses.max(), -2 * self.strength) / self.strength
         shift = self._balance(target, 0.0)
         w = np.clip(target - shift, 0, 1)
         multiplier = losses.max() + self.strength * shift
@@ -135,8 +136,9 @@ class KLAdversary(Penalized):
         return self.strength * (np.log(np.maximum(w, 1e-300) / self.reference) + 1)
 
     def best(self, losses: np.ndarray) -> tuple[float, np.ndarray]:
-        logits = (losses - losses.max()) / self.strength + np.log(self.reference)
-        return float(losses.max() + self.strength * logsumexp(logits)), softmax(logits)
+        top = losses.max()
+        w = self.reference * np.exp(np.maximum(losses - top, -800 * self.strength) / self.strength)
+        return float(top + self.strength * np.log(w.sum())), w / w.sum()
 
     def piece(self, w: np.ndarray, rising: np.ndarray) -> Piece:
         # The model is poor near zero, so one step may take at most 99% of a weight.

@@ -57,6 +57,8 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
         curved = np.abs(adversary.piece(w, slope > 0).curvature[index] - bend) > 1e-4 * bend
         settled = np.zeros_like(moving)
         settled[index] = ~(ended & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > 1e-12))
+        if settled.all():
+            break
     return w
 
 

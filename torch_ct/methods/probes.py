@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
-from torch_ct.bounds.convexity import above_plane, below_tangent
 from torch_ct.bounds.problem import Sample
 from torch_ct.methods.oracle import Oracle
 
@@ -41,17 +40,16 @@ class Probes:
         problem = self.oracle.problem
         if len(self.far) < _FAR:
             self._take(self._far_point(), self.far)
-            self.shrink *= 1.0 if self.far[-1].finite and self.bracket.is_tame(self.far[-1]) else 0.3
+            self.shrink *= 1.0 if self.bracket.examiner.is_tame(self.far[-1], self.y) else 0.3
         elif len(self.near) < _KRYLOV + 2:
             self._take(self._near_point(), self.near)
         else:
             origin, basis, A, b = problem.domain.chart
-            t = self._noise(basis.shape[1], len(self.dual) // 2).numpy() * (-1) ** len(self.dual)
+            t = noise(basis.shape[1], len(self.dual) // 2).numpy() * (-1) ** len(self.dual)
             y = origin + 0.9 * basis @ t / (A @ t / b).max(initial=1e-300) if len(self.dual) < _DUAL else self.y
             sample = self.oracle.value(self.x, problem.domain.restore(y))
-            if any(above_plane(problem, a, b) for old in self.dual for a, b in ((old, sample), (sample, old))):
-                self.bracket.concave = False
-                self.bracket.refute()
+            for old in self.dual:
+                self.bracket.compare(old, sample)
             self.dual.append(sample)
         finished = len(self.near) == _KRYLOV + 2 and (problem.adversary is not None or len(self.dual) > _DUAL)
         return finished or self.bracket.refuted
@@ -60,9 +58,8 @@ class Probes:
         problem, bracket = self.oracle.problem, self.bracket
         sample = self.oracle.gradient(problem.feasible(x), self.y)
         bracket.examine(sample)
-        pairs = [pair for old in self.far + self.near if old.finite for pair in ((old, sample), (sample, old))]
-        if sample.finite and any(below_tangent(problem, a, b) for a, b in pairs if bracket.is_tame(a)):
-            bracket.refute()
+        for old in self.far + self.near:
+            bracket.compare(old, sample)
         into.append(sample)
 
     def _far_point(self) -> Tensor:
@@ -102,8 +99,9 @@ class Probes:
             for part in self.x.split(self.oracle.sizes)
             if len(part)
         ]
-        return torch.cat(parts) * self._noise(len(self.x), seed).to(self.x.device)
+        return torch.cat(parts) * noise(len(self.x), seed).to(self.x.device)
 
-    @staticmethod
-    def _noise(size: int, seed: int) -> Tensor:
-        return torch.randn(size, dtype=torch.float64, device="cpu", generator=torch.Generator().manual_seed(seed))
+
+def noise(size: int, seed: int) -> Tensor:
+    """Normal numbers on the CPU, which leave the global generator alone."""
+    return torch.randn(size, dtype=torch.float64, device="cpu", generator=torch.Generator().manual_seed(seed))

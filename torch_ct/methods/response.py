@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
+from torch_ct.bounds.planes import Planes
 from torch_ct.bounds.problem import Sample
 from torch_ct.dual.centres import DEFAULT_CENTRE
 from torch_ct.methods.localizer import Localizer
@@ -29,9 +30,13 @@ class Response:
     def start(cls, oracle: Oracle, bracket: Bracket, x: Tensor, y: np.ndarray, accuracy: float) -> "Response":
         return cls(oracle, bracket, x, y, accuracy, Localizer.around(oracle.problem, x, DEFAULT_CENTRE))
 
+    @property
+    def planes(self) -> Planes:
+        return self.localizer.planes
+
     def advance(self) -> bool:
         """One evaluation. Returns True once the maximum is known to `accuracy`, or can be known no better."""
-        sample, planes = self.oracle.value(self.x, self.y), self.localizer.planes
+        sample, planes = self.oracle.value(self.x, self.y), self.planes
         self.bracket.observe(sample)
         if sample.finite and (self.best is None or sample.value > self.best.value):
             self.best = sample
@@ -39,7 +44,6 @@ class Response:
             return True
         planes.add(sample)
         planes.recover(self.best.value)
-        self.bracket.recover(planes)
         if not self.accuracy + 4 * self.best.error < planes.upper - self.best.value < math.inf:
             return True
         try:

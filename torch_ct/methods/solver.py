@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_ct.bounds.bracket import Bracket, Incumbent
+from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.certificate import Status
 from torch_ct.methods.auto import Auto
 from torch_ct.methods.choice import MethodChoice
+from torch_ct.methods.kinks import KinkSearch
 from torch_ct.methods.oracle import Method, Oracle, Stalled
 from torch_ct.methods.probes import Probes
 from torch_ct.methods.response import Response
@@ -19,11 +20,17 @@ from torch_ct.methods.weighted import WeightedOracle
 
 _ROUND_EVERY = 16  # steps
 _CLOSING_PASSES = 40
+_SLOW = 250  # sweeps
+_OVERFLOW = "If it overflows, standardize the features or start nearer to zero."
 
 
 @dataclass
 class Solver:
-    """`rounded` is the upper bound of the last point whose rounding was evaluated, and `rounded_gap` the gap then."""
+    """`rounded` is the upper bound of the last point whose rounding was evaluated, and `rounded_gap` the gap then.
+
+    `idle` counts the sweeps since the gap or the upper bound last fell well below its mark. After `patience`
+    of them, a kink is looked for.
+    """
 
     oracle: Oracle
     bracket: Bracket
@@ -42,10 +49,15 @@ class Solver:
     stepping: bool = True
     reopenings: int = 0
     conclusion: Status | None = None
+    marked_gap: float = math.inf
+    marked_upper: float = math.inf
+    idle: int = 0
+    patience: int = _SLOW
+    kink_search: KinkSearch | None = None
 
     @classmethod
     def create(cls, oracle: Oracle, start: Tensor, tolerance: Tolerance, choice: MethodChoice) -> "Solver":
-        bracket = Bracket(oracle.problem, Incumbent(start), Incumbent(start))
+        bracket = Bracket.start(oracle.problem, start)
         return cls(oracle, bracket, tolerance, choice, start, choice.build(oracle, bracket, tolerance))
 
     @property
@@ -75,6 +87,7 @@ class Solver:
         self.method = self.choice.build(self.oracle, self.bracket, self.tolerance)
         self.status, self.stalled, self.rounded, self.rounded_gap = Status.RUNNING, False, math.inf, math.inf
         self.reopenings, self.conclusion = self.reopenings + 1, None
+        self.marked_gap, self.kink_search = math.inf, None
 
     def conclude(self, status: Status) -> None:
         """End with `status`, once the best point is rounded and convexity is probed."""
@@ -98,9 +111,9 @@ class Solver:
         if self._should_probe():
             return False
         if not bracket.stored.upper < math.inf:
-            raise ValueError("the objective is not finite at the starting point")
+            raise ValueError(f"the objective is not finite at the starting point. {_OVERFLOW}")
         if bracket.model is None and not bracket.refuted:
-            raise ValueError("the gradient is not finite at the starting point")
+            raise ValueError(f"the gradient is not finite at the starting point. {_OVERFLOW}")
         self.status = verdict
         return True
 
@@ -109,10 +122,25 @@ class Solver:
         if bracket.refuted and bracket.problem.adversary is not None and not isinstance(self.method, Auto):
             self.method = Auto(self.oracle, bracket, self.tolerance, None)  # cuts and transport need convexity
         try:
-            self.stepping = not self.method.advance()
+            if self.kink_search is None:
+                self.stepping = not self.method.advance()
+                self._watch_progress()
+            elif self.kink_search.advance():
+                self.kink_search, self.patience = None, 8 * self.patience
         except Stalled:
-            self.stalled, self.stepping = True, False
+            self.stalled, self.stepping, self.kink_search = True, False, None
         self.unrounded_steps += not self.stepping
+
+    def _watch_progress(self) -> None:
+        bracket = self.bracket
+        self.idle += 1
+        upper = bracket.best.upper
+        if bracket.gap < 2 / 3 * self.marked_gap or upper + 1e-3 * abs(upper) < self.marked_upper:
+            self.marked_gap, self.marked_upper, self.idle = bracket.gap, upper, 0
+        # The built-in losses are smooth, and the search for a stationary point has its own end.
+        exempt = bracket.problem.proved_convex or (bracket.refuted and bracket.problem.adversary is not None)
+        if self.idle > self.patience and not exempt:
+            self.kink_search, self.stepping = KinkSearch(self.oracle, bracket), True
 
     def _verdict(self) -> Status | None:
         bracket = self.bracket
@@ -167,6 +195,8 @@ class Solver:
             if self.rounding is None:
                 accuracy = max(gap, self.tolerance.at(best.upper)) / 10
                 self.rounding = Response.start(self.oracle, bracket, problem.round(best.x), y, accuracy)
-            if not self.rounding.advance():
+            finished = self.rounding.advance()
+            bracket.store(self.rounding.planes)
+            if not finished:
                 return
         self.rounding, self.rounded, self.rounded_gap, self.unrounded_steps = None, best.upper, gap, 0

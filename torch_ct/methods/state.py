@@ -12,12 +12,14 @@ import torch
 
 from torch_ct.bounds.bracket import Bracket, Incumbent
 from torch_ct.bounds.certificate import Status
+from torch_ct.bounds.convexity import Examiner
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.bounds.planes import Plane, Planes
 from torch_ct.bounds.problem import Sample
 from torch_ct.methods.auto import Auto
 from torch_ct.methods.block import Block
 from torch_ct.methods.descent import Descent, Ray
+from torch_ct.methods.kinks import KinkSearch
 from torch_ct.methods.level import Level
 from torch_ct.methods.localizer import Localizer
 from torch_ct.methods.memory import Memory
@@ -34,8 +36,8 @@ from torch_ct.methods.weighted import Linearization
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        Auto, Block, Bracket, Descent, Incumbent, Level, Linearization, Localizer, LowerModel, Memory, Metric,
-        Multipliers, Plane, Planes, Probes, Ray, Response, Sample, Solver, SQP, Transport, TwoPoint,
+        Auto, Block, Bracket, Descent, Examiner, Incumbent, KinkSearch, Level, Linearization, Localizer, LowerModel,
+        Memory, Metric, Multipliers, Plane, Planes, Probes, Ray, Response, Sample, Solver, SQP, Transport, TwoPoint,
     )
 }  # fmt: skip
 _SHARED = ("oracle", "problem", "bracket", "tolerance", "choice")  # fields that refer to the run's one such object

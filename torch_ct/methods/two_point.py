@@ -93,7 +93,9 @@ class TwoPoint:
             if self.response is None:
                 guess = oracle.best_response(v) if self.closed_form and oracle.best_response else self.y
                 self.response = Response.start(oracle, self.bracket, v, guess, accuracy or math.inf)
-            if not self.response.advance():
+            finished = self.response.advance()
+            self.bracket.recover(self.response.planes)
+            if not finished:
                 return False
             found, self.response = self.response.best, None
         if found is None or not found.finite:

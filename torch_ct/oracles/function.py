@@ -69,6 +69,8 @@ class FunctionOracle(Oracle):
                 slope, gradient = torch.autograd.grad(value.sum(), [dual, leaf], allow_unused=True)
         if with_gradient and gradient is None:
             raise ValueError("f is detached from x. Compute it with torch, without detach(), .item() or no_grad().")
+        if slope is None and with_gradient and self.problem.domain.chart.basis.size:
+            raise ValueError("f is detached from y. Compute it with torch, without detach(), .item() or .numpy().")
         slope = own.new_zeros(len(y)) if slope is None else slope
         flat = self.precision.parameters.flatten([gradient])
         return value.detach().to(x.device).double().reshape(()), slope.to(x.device).double(), flat

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ct.bounds.bracket import Bracket, Incumbent
+from torch_ct.bounds.bracket import Incumbent
 from torch_ct.bounds.certificate import Certificate, hash_tensors
 from torch_ct.bounds.problem import Problem
 from torch_ct.dual.domains import Domain, finite_array
@@ -125,9 +125,9 @@ def _projected(project: Callable[[Tensor], Tensor], parameters: Parameters, x: T
 def _without_convexity(solver: Solver, y: np.ndarray) -> Incumbent:
     """An upper bound from planes at the final point alone, since mixtures of points needed convexity."""
     oracle, x = solver.oracle, solver.oracle.problem.round(solver.bracket.best.x)
-    bracket = Bracket(oracle.problem, Incumbent(x), Incumbent(x), concave=solver.bracket.concave)
-    response = Response.start(oracle, bracket, x, y, solver.tolerance.at(solver.bracket.best.upper))
+    bracket = solver.bracket
+    response = Response.start(oracle, bracket, x, y, solver.tolerance.at(bracket.best.upper))
     while bracket.concave and not response.advance():
         pass
     warn("f is not concave in y" if not bracket.concave else "f is less convex in x than strong_convexity says")
-    return Incumbent(x, bracket.stored.upper if bracket.concave else math.inf)
+    return Incumbent(x, response.planes.upper if bracket.concave else math.inf)
