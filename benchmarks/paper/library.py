@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -11,35 +12,43 @@ from benchmarks.paper.cutting_planes import Run
 from benchmarks.paper.duals import BoxDual
 from benchmarks.paper.losses import BilinearLosses, LogisticLosses
 from benchmarks.paper.problems import Problem
+from torch_ct.oracles.closures import ClosureLosses
 
 
 class Recorder:
     """Keeps the course of the gap, as a `writer`, and the time spent in the oracles.
 
-    An oracle call lasts from the start of a forward pass to the end of its backward pass, if it has one. The kernels
-    are the part of that spent in NumPy and SciPy, which leaves out autograd.
+    An oracle call is a whole forward pass, with its backward pass if it has one. The kernels are the part of that
+    spent in NumPy and SciPy, which leaves out autograd and the loading of the parameters.
     """
 
     def __init__(self):
         self.steps, self.latest = {}, {}
-        self.oracle_seconds = self.kernel_seconds = self.ended = 0.0
+        self.seconds = {"oracle": 0.0, "kernel": 0.0}
 
     def add_scalar(self, tag: str, value: float, step: int) -> None:
         self.latest[tag] = value
         self.steps[step] = tuple(map(self.latest.get, ("calls/gradient", "calls/value", "certificate/gap")))
 
-    def timed(self, work, continues: bool = False):
-        start = time.perf_counter()
-        result = work()
-        previous, self.ended = self.ended, time.perf_counter()
-        self.kernel_seconds += self.ended - start
-        self.oracle_seconds += self.ended - (previous if continues else start)
-        return result
+    def timed(self, kind: str, function):
+        def call(*arguments):
+            start = time.perf_counter()
+            result = function(*arguments)
+            self.seconds[kind] += time.perf_counter() - start
+            return result
+
+        return call
+
+    def solve(self, certifier) -> torch_ct.Certificate:
+        """The public API does not say when an oracle call begins, so the clock is put on two private methods."""
+        clocks = {name: self.timed("oracle", getattr(ClosureLosses, name)) for name in ("values", "weighted")}
+        with patch.multiple(ClosureLosses, **clocks):
+            return certifier.solve()
 
     def run(self, x: torch.Tensor, weights, certificate: torch_ct.Certificate) -> Run:
         history = [row for row in self.steps.values() if None not in row]
         history.append((certificate.gradient_calls, certificate.value_calls, certificate.gap))
-        return Run(x.detach().numpy().ravel(), np.array(weights), history, self.oracle_seconds, self.kernel_seconds)
+        return Run(x.detach().numpy().ravel(), np.array(weights), history, *self.seconds.values())
 
 
 class _Losses(torch.autograd.Function):
@@ -48,13 +57,13 @@ class _Losses(torch.autograd.Function):
     @staticmethod
     def forward(context, x, losses, recorder):
         context.losses, context.recorder = losses, recorder
-        context.state = recorder.timed(lambda: losses.forward(x.detach().numpy()))
-        return torch.from_numpy(recorder.timed(lambda: losses.values(context.state), continues=True))
+        context.state = recorder.timed("kernel", losses.forward)(x.detach().numpy())
+        return torch.from_numpy(recorder.timed("kernel", losses.values)(context.state))
 
     @staticmethod
     def backward(context, weights):
-        gradient = partial(context.losses.gradient, context.state, weights.numpy())
-        return torch.from_numpy(context.recorder.timed(gradient, continues=True)), None, None
+        gradient = context.recorder.timed("kernel", context.losses.gradient)(context.state, weights.numpy())
+        return torch.from_numpy(gradient), None, None
 
 
 def _uncertainty(dual):
@@ -76,12 +85,11 @@ def through_closures(problem: Problem, **options) -> Run:
     if isinstance(dual, BoxDual):
         objective, *others = each_group()
         constraints = {f"constraint {j}": (closure, dual.bound) for j, closure in enumerate(others)}
-        certificate = torch_ct.ConstrainedCertifier(
-            model, objective, constraints, max_multiplier=dual.high, **options
-        ).solve()
+        certifier = torch_ct.ConstrainedCertifier(model, objective, constraints, max_multiplier=dual.high, **options)
+        certificate = recorder.solve(certifier)
         return recorder.run(model[0], [1.0, *(certificate.weights[name] for name in constraints)], certificate)
     closures = partial(_Losses.apply, model[0], problem.losses, recorder) if "method" in options else each_group()
-    certificate = torch_ct.GroupDROCertifier(model, closures, uncertainty=_uncertainty(dual), **options).solve()
+    certificate = recorder.solve(torch_ct.GroupDROCertifier(model, closures, uncertainty=_uncertainty(dual), **options))
     return recorder.run(model[0], list(certificate.weights.values()), certificate)
 
 

@@ -11,6 +11,7 @@ from benchmarks.paper.measure import Result
 Results = dict[Cell, Result]
 
 RATIO_LIMIT = 1.3
+TIMED_CELL = Cell("news-20", 1e4, "ct")
 TITLES = {
     "real": "Real problems",
     "weak": "Weak regularization",
@@ -59,14 +60,13 @@ def _against_paper(rows: list[Row], results: Results) -> Iterator[str]:
         if ct := results.get(row["ct"]):
             ratios = np.divide((ct.tx, ct.ty), row["ct"].paper) if ct.reached else (np.inf, np.inf)
             worst_ratios.append(max(ratios))
-            outside = f"{1 - ct.oracle_seconds / ct.seconds:.0%} / {1 - ct.kernel_seconds / ct.seconds:.0%}"
-            line[3:5] = f"{ratios[0]:.2f} / {ratios[1]:.2f}", outside
+            line[3:5] = f"{ratios[0]:.2f} / {ratios[1]:.2f}", f"{1 - ct.kernel_seconds / ct.seconds:.0%}"
         if auto := results.get(row["auto"]):
             best = min(cell.paper[0] for cell in row.values() if cell.paper)
             gains.append(best / (auto.tx + auto.ty) if auto.reached else np.nan)
             line[5:] = f"{auto.tx + auto.ty:,}", f"{best:,}", f"{gains[-1]:,.0f}×"
         lines.append(line)
-    ct_headings = "CT over the paper's, Tx / Ty", "CT's time outside oracles / kernels"
+    ct_headings = "CT over the paper's, Tx / Ty", "CT's time outside the kernels"
     yield markdown(["problem", "κ", "gap", *ct_headings, "auto's sweeps", "paper's best Tx", "gain"], lines)
     if worst_ratios:
         within = sum(ratio <= RATIO_LIMIT for ratio in worst_ratios)
@@ -87,9 +87,9 @@ def _centres(rows: list[Row], results: Results) -> str:
     for heading in rows[0]:
         runs = [results.get(row[heading]) for row in rows]
         if all(runs):
-            outside = [f"{1e3 * (run.seconds - run.oracle_seconds) / run.ty:.0f}" for run in runs]
-            lines.append([heading, f"{geometric_mean(run.tx for run in runs):,.0f}", ", ".join(outside)])
-    return markdown(["centre", "Tx, geometric mean", "ms outside oracles per query, by problem"], lines)
+            calls = geometric_mean(run.tx for run in runs), geometric_mean(run.ty for run in runs)
+            lines.append([heading, *(f"{mean:,.0f}" for mean in calls)])
+    return markdown(["centre", "Tx, geometric mean", "Ty, geometric mean"], lines)
 
 
 def report(tables: Tables, results: Results) -> str:
@@ -99,4 +99,10 @@ def report(tables: Tables, results: Results) -> str:
     parts.append(_centres(tables["centres"], results))
     if published := [row for row in tables["real"] + tables["weak"] if row["ct"].paper]:
         parts += ["### Against the paper", *_against_paper(published, results)]
+    if timed := results.get(TIMED_CELL):
+        parts.append(
+            f"On {TIMED_CELL.problem} at κ = {power(TIMED_CELL.kappa)}, practical CT spends "
+            f"{1 - timed.oracle_seconds / timed.seconds:.1%} of its time outside the oracles, and "
+            f"{1 - timed.kernel_seconds / timed.seconds:.1%} outside their NumPy and SciPy kernels."
+        )
     return "\n\n".join(parts)

@@ -41,11 +41,10 @@ def test_centre_of_gravity_of_a_cube_without_a_corner(kind, error, size):
     assert find_centre(kind, A, b, np.full(size, 0.9), 0) == pytest.approx(np.full(size, expected), abs=error)
 
 
-def test_repeated_rows_push_the_analytic_centre_but_hardly_the_volumetric():
+def test_the_analytic_centre_maximizes_the_product_of_the_slacks():
     A, b = cube(2)
     A, b = np.vstack([A, *[A[0]] * 8]), np.r_[b, np.ones(8)]
     assert find_centre("analytic", A, b, np.full(2, 0.7), 0) == pytest.approx([0.1, 0.5], abs=1e-3)
-    assert find_centre("volumetric", A, b, np.full(2, 0.7), 0)[0] == pytest.approx(1 / (1 + 9 ** (1 / 3)), abs=0.01)
 
 
 @every_kind

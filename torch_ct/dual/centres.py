@@ -4,15 +4,14 @@ A poor centre costs queries and cannot make a bound false, so nothing here raise
 gives way to a simpler one. The helpers see the polytope as {d: rows @ d <= 1}, with the origin inside it.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import cholesky, qr, solve_triangular
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 
-CENTRES = ("analytic", "volumetric", "centroid", "hit_and_run")
-DEFAULT_CENTRE = "analytic"
+CENTRES = ("analytic", "centroid", "hit_and_run")
+DEFAULT_CENTRE = "analytic"  # It needs the fewest queries overall in docs/paper.md, and no sampling.
 
 _EXACT_DIMENSIONS = 5  # Triangulating costs seconds beyond this, so "centroid" samples instead.
 _NEWTON_STEPS = 100
@@ -25,11 +24,6 @@ def find_centre(kind: str, A: np.ndarray, b: np.ndarray, inside: np.ndarray, see
 
     Equal arguments give equal results. In one dimension every kind is the midpoint.
     """
-    refiners: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "volumetric": _volumetric,
-        "centroid": lambda rows: _centroid(rows) if rows.shape[1] <= _EXACT_DIMENSIONS else _hit_and_run(rows, seed),
-        "hit_and_run": lambda rows: _hit_and_run(rows, seed),
-    }
     centre = np.array(inside, dtype=np.float64)
     with suppress(*_FAILURES), np.errstate(all="raise", under="ignore"):
         rows = _around(np.asarray(A, dtype=np.float64), np.asarray(b, dtype=np.float64), centre)
@@ -37,12 +31,14 @@ def find_centre(kind: str, A: np.ndarray, b: np.ndarray, inside: np.ndarray, see
             return centre + _checked(rows, np.array([1 / rows.max() + 1 / rows.min()]) / 2)
         shift = _checked(rows, _analytic(rows))
         centre = centre + shift
-        if kind in refiners:
+        if kind != "analytic":
             # In these coordinates the polytope holds the unit ball and lies in a ball of radius len(rows).
             rows = _moved(rows, shift)
             factor = _triangle(rows)
             whitened = solve_triangular(factor, rows.T, trans="T").T
-            centre = centre + _checked(rows, solve_triangular(factor, refiners[kind](whitened)))
+            exact = kind == "centroid" and centre.size <= _EXACT_DIMENSIONS
+            mean = _centroid(whitened) if exact else _hit_and_run(whitened, seed)
+            centre = centre + _checked(rows, solve_triangular(factor, mean))
     return centre
 
 
@@ -71,10 +67,10 @@ def _triangle(matrix: np.ndarray) -> np.ndarray:
     return qr(matrix[order], mode="raw")[1]
 
 
-def _newton_direction(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Newton's step at the origin for −Σ weights·log(1 − rows @ d), and its decrement."""
+def _newton_direction(rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """Newton's step at the origin for −Σ log(1 − rows @ d), and its decrement."""
     size = rows.shape[1]
-    factor = _triangle(np.column_stack([rows, np.ones(len(rows))]) * np.sqrt(weights)[:, None])
+    factor = _triangle(np.column_stack([rows, np.ones(len(rows))]))
     residual = factor[:size, size]
     return -solve_triangular(factor[:size, :size], residual), float(np.linalg.norm(residual))
 
@@ -94,26 +90,12 @@ def _analytic(rows: np.ndarray) -> np.ndarray:
     """The point that maximizes the product of the slacks."""
     point = np.zeros(rows.shape[1])
     for _ in range(_NEWTON_STEPS):
-        direction, decrement = _newton_direction(rows, np.ones(len(rows)))
+        direction, decrement = _newton_direction(rows)
         # Close to the centre a full step is safe and converges quadratically.
         step = direction if decrement < 0.25 else direction * _barrier_step(rows @ direction)
         point, rows = point + step, _moved(rows, step)
         if decrement < 1e-2:
             break
-    return point
-
-
-def _volumetric(rows: np.ndarray) -> np.ndarray:
-    """Vaidya's centre, where the barrier's ellipsoid is largest. Far and redundant faces barely move it."""
-    point = np.zeros(rows.shape[1])
-    for _ in range(_NEWTON_STEPS):
-        leverage = np.square(solve_triangular(_triangle(rows), rows.T, trans="T")).sum(axis=0)
-        direction, decrement = _newton_direction(rows, leverage)
-        if decrement < 1e-2:
-            break
-        # The true Hessian is between one and three times the one used here.
-        step = direction / max(2.0, 3 * np.abs(rows @ direction).max())
-        point, rows = point + step, _moved(rows, step)
     return point
 
 

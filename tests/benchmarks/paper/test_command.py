@@ -39,7 +39,8 @@ def test_the_report_counts_misses_and_leaves_out_what_was_not_run():
 
     text = report(plan, {first["ct"]: result(8735, 224), second["ct"]: result(25933, 52), first["auto"]: result(10, 2)})
     assert "in 1 of the 2 cells run. The largest ratio is 2.00" in text
-    assert "| 1.00 / 2.00 | 25% / 50% | 12 | 7,644 | 637× |" in text
+    assert "| 1.00 / 2.00 | 50% | 12 | 7,644 | 637× |" in text
+    assert "25.0% of its time outside the oracles, and 50.0% outside" in text
     assert "not run (3,601 / 16)" in text
 
 
