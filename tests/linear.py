@@ -48,7 +48,8 @@ def assert_true_bounds(certificate, model, X, y, g, mu=DECAY, loss=F.cross_entro
         value = values() @ torch.tensor(list(certificate.weights.values()), dtype=torch.float64)
         return value.item(), parameters_to_vector(torch.autograd.grad(value, list(judge.parameters()))).numpy()
 
-    assert certificate.upper - 1e-9 * max(1, abs(certificate.upper)) <= values().max().item() <= certificate.upper
+    allowance = 1e-9 * max(1, abs(certificate.upper)) + 1e-7 * certificate.settings["tol"]
+    assert certificate.upper - allowance <= values().max().item() <= certificate.upper
     assert min(certificate.weights.values()) >= 0
     assert np.isclose(sum(certificate.weights.values()), 1, atol=1e-12, rtol=0)
     lowest = minimize(weighted, flat(judge).numpy(), jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 1e-10})

@@ -150,6 +150,8 @@ BAD = [
     ({"loss": "hinge"}, "loss must be"),
     ({"loss": "logistic"}, "two classes"),
     ({"loss": torch.nn.functional.cross_entropy}, "one loss per row"),
+    ({"loss": lambda z, t: (z[:, :1] - t).square().mean(1), "targets": X[:, 0]}, "mixes rows"),
+    ({"features": sparse.csr_array((90, 2**25))}, "100,663,296 parameters.*limit"),
     ({"loss": "mse", "label_smoothing": 0.1}, "label_smoothing"),
     ({"loss": "mse", "class_weight": "balanced"}, "class_weight"),
     ({"method": "newton"}, "method"),

@@ -38,6 +38,14 @@ def test_options_solve_the_problem_that_they_state(options, judged):
     assert_true_bounds(fit.certificate, fit.head, X, Y, G, **judged)
 
 
+@pytest.mark.parametrize("loss", [lambda z, t: (z - t) ** 2, lambda z, t: (z[:, 0] - t) ** 2])
+def test_a_loss_function_may_take_one_output_as_a_vector_or_a_column(loss):
+    targets = X[:, 0].sin()
+    fit = fit_head(X, targets, G, loss, DECAY)
+    assert fit.certificate.certified
+    assert_true_bounds(fit.certificate, fit.head, X, targets[:, None], G, loss=F.mse_loss)
+
+
 def test_a_sample_weight_counts_as_repeats():
     repeats = 1 + torch.arange(90) % 4
     fit = fit_head(X, Y, G, weight_decay=DECAY, sample_weight=repeats)

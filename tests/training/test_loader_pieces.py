@@ -36,6 +36,11 @@ def test_a_loader_replaces_the_loop(loader, groups, options):
     assert_true_bounds(run.certificate, model, X, Y, groups)
 
 
+def test_a_group_with_one_row_in_a_batch_survives_a_bare_squeeze():
+    batches = [(X, Y, torch.arange(90).clamp(max=1))]
+    assert certifier(batches, lambda outputs, targets: PER_ROW(outputs, targets).squeeze())[1].solve().certified
+
+
 def test_one_graph_is_alive_at_a_time():
     alive, most = weakref.WeakSet(), [0]
 

@@ -18,7 +18,7 @@ from torch_ct.oracles.precision import Precision, ordinary_torch
 from torch_ct.oracles.sharding import ShardedLosses
 from torch_ct.oracles.team import Team
 from torch_ct.training.labels import check_group_count, in_order, plain, positions_in
-from torch_ct.training.objective import per_group
+from torch_ct.training.objective import check_parameter_count, per_group
 from torch_ct.training.run import warn
 
 Source = Callable[[], tuple[Pieces, np.ndarray | None]]  # this rank's pieces, and its rows in each group if known
@@ -54,8 +54,10 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
     for name, tensor in tensors.items():
         if nn.parameter.is_lazy(tensor) or not tensor.is_floating_point():
             raise TypeError(f"the parameter {name!r} must be real and initialized; run a lazy module once first")
-    if not sum(tensor.numel() for tensor in tensors.values()):
+    count = sum(tensor.numel() for tensor in tensors.values())
+    if not count:
         raise ValueError("model has no parameter that requires grad")
+    check_parameter_count(count)
     return tensors
 
 

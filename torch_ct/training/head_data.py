@@ -13,9 +13,7 @@ from torch_ct.oracles.table import Table
 from torch_ct.oracles.team import Team
 from torch_ct.training.head_inputs import Features, Targets
 from torch_ct.training.labels import Membership, as_array, check_group_count, in_order, positions_in
-from torch_ct.training.objective import per_group
-
-MAX_PARAMETERS = 2**27
+from torch_ct.training.objective import check_parameter_count, per_group
 
 
 @dataclass(frozen=True)
@@ -43,11 +41,7 @@ class HeadData:
         layouts = team.gather((matrix.shape[1], sparse.issparse(matrix), self.features.dtype))
         if len(set(layouts)) > 1:
             raise ValueError(f"features must have the same columns, sparsity and dtype on every rank; got {layouts}")
-        if outputs * matrix.shape[1] > MAX_PARAMETERS:
-            raise ValueError(
-                f"a head of {outputs:,} x {matrix.shape[1]:,} is past the limit of {MAX_PARAMETERS:,} parameters, "
-                "since the solver keeps about twenty float64 copies of it"
-            )
+        check_parameter_count(outputs * matrix.shape[1])
         table = Table(matrix, members.rows, positions_in(members.labels, self.names)[members.codes], outputs)
         weights = self._row_weights(options, members.length)[table.rows]
         self.sizes = team.sum_array(np.bincount(table.groups, minlength=len(self.names)))

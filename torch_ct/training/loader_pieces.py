@@ -58,6 +58,9 @@ class LoaderPieces:
                 yield None, self._totals(self._losses(inputs, targets, members.length, guard), members.rows, positions)
 
     def _losses(self, inputs: Any, targets: Any, rows: int, guard: Guard) -> Tensor:
+        if rows == 1:  # splitting by group makes such batches, which a bare squeeze() in the user's code would break
+            twice = torch.zeros(2, dtype=torch.int64)
+            return self._losses(take_rows(inputs, twice), take_rows(targets, twice), 2, guard)[:1]
         with guard():
             return per_row(self.loss_fn(call_model(self.model, inputs), targets), rows, "loss_fn")
 

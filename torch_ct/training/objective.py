@@ -14,6 +14,8 @@ from torch_ct.dual.domains import Simplex, finite_array
 from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.training.labels import plain
 
+MAX_PARAMETERS = 2**26
+
 
 @dataclass(frozen=True)
 class Weighting:
@@ -58,6 +60,14 @@ def per_group(values: Any, names: list[Hashable], argument: str, default: float 
     if array.shape != (len(names),):
         raise ValueError(f"{argument} must have {len(names)} entries, one for each of {names[:20]}; got {array.shape}")
     return array
+
+
+def check_parameter_count(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise ValueError(
+            f"there are {count:,} parameters to train, and the limit is {MAX_PARAMETERS:,}, since the solver keeps up "
+            "to about fifty float64 copies of them. Freeze the backbone, or use fewer features."
+        )
 
 
 def read_point(value: Any, shapes: Mapping[str, torch.Size], argument: str) -> Tensor:
