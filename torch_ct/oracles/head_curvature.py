@@ -16,7 +16,7 @@ _EXACT_UP_TO = 1024  # parameters
 _EXACT_COST = 30  # sweeps
 _FACTOR_UP_TO = 2048  # features or outputs
 _FLOPS_PER_VALUE = 60  # multiply-adds that a square product makes in the time that a sweep spends on one value
-_ROWS_PER_COLUMN = 8  # in the sample behind the features' factor
+_ROWS_PER_COLUMN = 8  # the least in the sample behind the features' factor, which may also cost half a sweep
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class CurvaturePlan:
             return cls([(size, size)], cost, bias)
         if is_sparse or max(width, outputs) > _FACTOR_UP_TO:
             return None
-        share = min(1.0, _ROWS_PER_COLUMN * width / rows)
+        share = min(1.0, max(_ROWS_PER_COLUMN * width, sweep / (2 * width**2)) / rows)
         cost = 2 + (share * rows * width**2 + 20 * (width**3 + outputs**3)) / sweep
         return cls([(outputs, outputs), (width, width)], cost, bias, share)
 
