@@ -97,6 +97,21 @@ def test_accumulated_calls_can_share_one_backward_pass():
     torch.testing.assert_close(losses.grad, torch.stack(weights))
 
 
+def test_version_1_opens_whole():
+    saved = {
+        "format_version": 1,
+        "log_weights": [0.0, -1.0],
+        "latest_losses": [0.5, 0.25],
+        "appearances": [3, 2],
+        "updates": 3,
+        "offsets": [0.0, 0.125],
+    }
+    criterion = GroupDROLoss(2)
+    criterion.load_state_dict({name: torch.tensor(value) for name, value in saved.items()})
+    assert {name: value.tolist() for name, value in criterion.state_dict().items()} == saved
+    torch.testing.assert_close(criterion.weights.float(), torch.tensor([0.0, -1.0]).softmax(0))
+
+
 def test_a_checkpoint_resumes_exactly_and_another_version_is_refused():
     unbroken, resumed, file = GroupDROLoss(3, 0.3), GroupDROLoss(3, 0.3), io.BytesIO()
     unbroken(torch.tensor([1.0, 2.0]), [0, 2])

@@ -1,0 +1,124 @@
+import gzip
+import io
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.linear import assert_true_bounds, closures, flat, make_data, make_model
+from torch_ct import ChiSquarePenalty, ConstrainedCertifier, CVaR, GroupDROCertifier
+
+pytestmark = pytest.mark.filterwarnings("ignore:not certified")
+
+X, Y, G = make_data(rows=30, dtype=torch.float32)
+SAVED = Path(__file__).parent / "fixtures" / "checkpoints-1.pt.gz"
+MU = 0.3
+KINDS = {
+    "auto": {},
+    "float32": {"dtype": torch.float32},
+    "vector": {"vector": True},
+    "transport": {"method": "transport", "tol": 1e-4},
+    "two_point": {"method": "two_point", "uncertainty": ChiSquarePenalty(10.0), "tol": 1e-4},
+    "constrained": {"constrained": True},
+}
+
+
+def build(dtype=torch.float64, vector=False, constrained=False, features=X, outputs=3, groups=G, **options):
+    model = make_model(outputs=outputs, dtype=dtype)
+    losses = closures(model, features.to(dtype), Y, groups)
+    options = {"weight_decay": MU} | options
+    if constrained:
+        return model, ConstrainedCertifier(model, losses[0], {"tight": (losses[1], 0.1)}, **options)
+    stacked = lambda: torch.stack([loss() for loss in losses.values()])  # noqa: E731
+    return model, GroupDROCertifier(model, stacked if vector else losses, **options)
+
+
+def through_disk(certifier):
+    torch.save(certifier.state_dict(), file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize("options", KINDS.values(), ids=KINDS)
+def test_resuming_equals_an_unbroken_run(options):
+    unbroken, certifier = build(**options)
+    expected = certifier.solve()
+    model, certifier = build(**options)
+    while not certifier.done:
+        certifier.solve(max_passes=2 + expected.gradient_calls // 11)
+        state = through_disk(certifier)
+        model, certifier = build(**options)
+        certifier.load_state_dict(state)
+    resumed = certifier.certificate
+    assert expected.certified and torch.equal(flat(model), flat(unbroken))
+    for field in ("lower", "upper", "weights", "status", "gradient_calls"):
+        assert getattr(resumed, field) == getattr(expected, field)
+
+
+def test_the_state_does_not_grow():
+    def size(certifier):
+        torch.save(certifier.state_dict(), file := io.BytesIO())
+        return file.tell()
+
+    _, certifier = build(weight_decay=1e-3, method="transport", method_options={"block_length": 1})
+    certifier.solve(max_passes=600)
+    early = size(certifier)
+    assert not certifier.solve(max_passes=600).certified
+    assert size(certifier) < 1.1 * early
+
+
+@pytest.mark.parametrize(
+    ("other", "named"),
+    [
+        ({"weight_decay": 0.2}, "weight_decay"),
+        ({"offsets": [0, 0, 1]}, "offsets"),
+        ({"uncertainty": CVaR(0.5)}, "uncertainty"),
+        ({"anchor": make_model()}, "anchor"),
+        ({"outputs": 4}, "parameter shapes"),
+        ({"groups": G + 1}, "groups"),
+        ({"dtype": torch.float32}, "dtype"),
+        ({"features": X + 1e-3}, "the data"),
+    ],
+)
+def test_a_checkpoint_of_another_problem_is_refused_by_name(other, named):
+    _, certifier = build()
+    certifier.solve(max_passes=8)
+    model, stranger = build(**other)
+    before = flat(model)
+    with pytest.raises(ValueError, match=f"another problem.*{named}"):
+        stranger.load_state_dict(through_disk(certifier))
+    assert torch.equal(flat(model), before) and stranger.solve().certified
+
+
+@pytest.mark.parametrize("state", [{"state": {}, "param_groups": []}, {"format_version": 2}])
+def test_another_format_is_refused(state):
+    with pytest.raises(ValueError, match="format_version"):
+        build()[1].load_state_dict(state)
+
+
+def test_a_run_goes_on_with_another_tolerance_and_method():
+    _, coarse = build(tol=1e-2, method="transport")
+    coarse.solve()
+    _, fine = build(tol=1e-8)
+    fine.load_state_dict(through_disk(coarse))
+    assert not fine.done and fine.certificate.lower == coarse.certificate.lower
+    assert fine.solve().gap <= 1e-8
+
+
+def test_bounds_that_were_stale_when_saved_are_not_resumed():
+    model, certifier = build()
+    certifier.solve()
+    model.bias.data += 1
+    resumed, other = build()
+    other.load_state_dict(through_disk(certifier))
+    assert torch.equal(flat(resumed), flat(model)) and not other.done
+    assert_true_bounds(other.solve(), resumed, X, Y, G, MU)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_1_opens_whole(kind):
+    saved = torch.load(io.BytesIO(gzip.decompress(SAVED.read_bytes())), weights_only=True)[kind]
+    model, certifier = build(**KINDS[kind])
+    certifier.load_state_dict(saved["state"])
+    assert [certifier.certificate.lower, certifier.certificate.upper] == saved["bounds"]
+    assert torch.equal(flat(model), saved["parameters"])
+    assert certifier.solve().certified
