@@ -1,0 +1,60 @@
+"""One measured `fit_head` call in a process of its own, alone or under torchrun. It prints a line of JSON.
+
+Memory is the peak of anonymous resident memory above what it was before the call, so it leaves out the import and
+the pages of the mapped file. It is read from Linux's /proc.
+"""
+
+import json
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import torch.distributed as dist
+
+import torch_ct
+
+
+def anonymous_bytes() -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith("RssAnon")).split()[1])
+
+
+def measure(folder: Path, group_count: int) -> dict:
+    features, labels = np.load(folder / "features.npy", mmap_mode="r"), np.load(folder / "labels.npy")
+    groups = (np.load(folder / "difficulty.npy") * group_count).astype(int)
+    world = None
+    if "RANK" in os.environ:
+        dist.init_process_group("gloo")
+        world, share = dist.group.WORLD, -(-len(labels) // dist.get_world_size())
+        own = slice(dist.get_rank() * share, (dist.get_rank() + 1) * share)
+        features, labels, groups = features[own], labels[own], groups[own]
+        dist.barrier()
+    samples, finished = [anonymous_bytes()], threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.02):
+            samples.append(anonymous_bytes())
+
+    threading.Thread(target=watch, daemon=True).start()
+    began = time.perf_counter()
+    certificate = torch_ct.fit_head(features, labels, groups, process_group=world).certificate
+    seconds = time.perf_counter() - began
+    finished.set()
+    if world is not None:
+        dist.destroy_process_group()
+    return {
+        "seconds": seconds,
+        "sweeps": certificate.gradient_calls + certificate.value_calls,
+        "megabytes": (max(samples) - samples[0]) / 1e6,
+        "status": certificate.status,
+        "gap": certificate.gap,
+    }
+
+
+if __name__ == "__main__":
+    result = measure(Path(sys.argv[1]), int(sys.argv[2]))
+    if os.environ.get("RANK", "0") == "0":
+        print(json.dumps(result))

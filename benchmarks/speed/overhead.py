@@ -1,0 +1,49 @@
+"""What the library adds to the work that any method must do, on the ResNet features."""
+
+import time
+from unittest import mock
+
+import torch
+import torch.nn.functional as F
+
+import torch_ct
+from benchmarks.speed.workloads import Workload
+from benchmarks.speed.yardstick import timed
+from torch_ct.oracles.team import Team
+from torch_ct.training.head_data import HeadData, LossOptions
+
+
+def share_in_user_code(workload: Workload) -> dict:
+    """The share of a certifier's time, construction included, in the closures and their backward passes."""
+    X, y = torch.from_numpy(workload.features[:, :-1].copy()), torch.from_numpy(workload.labels)
+    model, spent = torch.nn.Linear(X.shape[1], int(y.max()) + 1), []
+    torch.optim.SGD(model.parameters())  # the first optimizer of a process imports much of torch
+    for parameter in model.parameters():
+        torch.nn.init.zeros_(parameter)
+
+    def clocked(function):
+        def run(*args, **kwargs):
+            began = time.perf_counter()
+            result = function(*args, **kwargs)
+            spent.append(time.perf_counter() - began)
+            return result
+
+        return run
+
+    parts = [(X[y == k], y[y == k]) for k in y.unique()]
+    closures = [clocked(lambda X=X, y=y: F.cross_entropy(model(X), y)) for X, y in parts]
+    with mock.patch.object(torch.autograd, "grad", clocked(torch.autograd.grad)):
+        seconds, certificate = timed(lambda: torch_ct.GroupDROCertifier(model, closures, workload.ridges[0]).solve())
+    return {"share": sum(spent) / seconds, "seconds": seconds, "certificate": certificate}
+
+
+def sweep_over_products(workload: Workload, repeats: int = 15) -> float:
+    """A float32 sweep for all the groups' gradients, over the two bare products of one weighted gradient."""
+    options = LossOptions(workload.loss, None, False)
+    losses = HeadData(workload.features, workload.labels, workload.groups, options, Team()).losses
+    X = torch.from_numpy(workload.features)
+    weight = torch.randn(losses.outputs, X.shape[1]) / 100
+    x = weight.double().flatten()
+    works = (lambda: losses.jacobian(x, rough=True)), (lambda: (weight @ X.T) @ X)
+    sweep, bare = (min(timed(work)[0] for _ in range(repeats)) for work in works)
+    return sweep / bare
