@@ -39,6 +39,7 @@ class Problem:
 
     `adversary` and `offsets` are there when f is a weighted sum of losses. `round` maps x to the nearest point that
     the user's parameters can store. An evaluation is off by at most `roundoff` of its size, plus `oracle_error`.
+    Each bound also gives away `slack`, since a small value that is a difference of larger terms has a larger error.
     """
 
     mu: float
@@ -50,6 +51,7 @@ class Problem:
     proved_convex: bool = False
     roundoff: float = ROUNDOFF
     oracle_error: float = 0.0
+    slack: float = 0.0
 
     def feasible(self, x: Tensor) -> Tensor:
         return x if self.project is None else self.project(x)
@@ -65,7 +67,7 @@ class Problem:
         """The weighted sum f(x, y), and its error."""
         assert self.adversary is not None
         penalty = self.adversary.penalty(y)
-        error = float(y @ self._errors(losses)) + ROUNDOFF * (ridge + penalty + self.adversary.strength)
+        error = float(y @ self._errors(losses)) + ROUNDOFF * (ridge + penalty + self.adversary.strength) + self.slack
         return float(y @ (losses + self.offsets)) + ridge - penalty, error
 
     def worst(self, losses: np.ndarray, ridge: float) -> tuple[float, float]:
@@ -73,7 +75,7 @@ class Problem:
         assert self.adversary is not None
         errors = self._errors(losses)
         worst, y = self.adversary.best(losses + self.offsets + errors)
-        error = ROUNDOFF * (ridge + self.adversary.strength)
+        error = ROUNDOFF * (ridge + self.adversary.strength) + self.slack
         return worst + ridge + error, error + float(y @ errors)
 
     def _errors(self, losses: np.ndarray) -> np.ndarray:

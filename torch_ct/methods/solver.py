@@ -18,6 +18,7 @@ from torch_ct.methods.response import Response
 from torch_ct.methods.tolerance import Budget, Tolerance
 from torch_ct.methods.weighted import WeightedOracle
 
+_SLACK = 1e-7  # of `tol`, the only hint of the scale on which absolute errors matter
 _ROUND_EVERY = 16  # steps
 _CLOSING_PASSES = 40
 _SLOW = 250  # sweeps
@@ -57,6 +58,7 @@ class Solver:
 
     @classmethod
     def create(cls, oracle: Oracle, start: Tensor, tolerance: Tolerance, choice: MethodChoice) -> "Solver":
+        oracle.problem.slack = _SLACK * tolerance.tol
         bracket = Bracket.start(oracle.problem, start)
         return cls(oracle, bracket, tolerance, choice, start, choice.build(oracle, bracket, tolerance))
 

@@ -52,7 +52,7 @@ class FunctionOracle(Oracle):
 
     def _error(self, value: Tensor, slope: Tensor, y: np.ndarray) -> Tensor:
         size = value.abs() + (slope * slope.new_tensor(y)).nan_to_num(0.0, 0.0, 0.0).abs().sum()
-        return self.problem.roundoff * size + self.problem.oracle_error
+        return self.problem.roundoff * size + (self.problem.oracle_error + self.problem.slack)
 
     def _sweep(self, x: Tensor, y: np.ndarray, with_gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
         own = self.precision.parameters.tensors[0]
