@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from torch_ct.dual.linear import maximize_linear
+from torch_ct.dual.linear import Vertex, maximize_linear
 
 _SLACK = 2.0**-47  # the relative rounding error with which a point still counts as a member
 
@@ -141,18 +141,21 @@ class Polytope(Domain):
         norms = np.linalg.norm(self.A, axis=1)
         norms[norms == 0] = 1.0
         self._rows, self._limits = self.A / norms[:, None], self.b / norms
+        # HiGHS has absolute tolerances, so it sees the set in units of the distance to its nearer faces.
+        distances = np.abs(self._limits[self._limits != 0])
+        self._unit = max(distances.min(), 1e-4 * np.median(distances)) if len(distances) else 1.0
         size = self.A.shape[1]
-        if maximize_linear(np.zeros(size), self._rows, self._limits) is None:
+        if self._maximize(np.zeros(size)) is None:
             raise ValueError("the Polytope is empty: no y has A y <= b")
         # Each row is slack at its own extreme point unless it is an equality, so the mean of these is interior.
         extremes = []
         for direction in np.vstack([np.eye(size), -np.eye(size), -self._rows]):
-            vertex = maximize_linear(direction, self._rows, self._limits)
+            vertex = self._maximize(direction)
             if vertex is None:
                 raise ValueError(f"the Polytope is unbounded along {direction.tolist()}; add rows that bound it")
-            extremes.append(vertex.point)
+            extremes.append(self._unit * vertex.point)
         self.centre = np.mean(extremes, axis=0)
-        self._reach = 2 * np.abs(extremes).max(axis=0) + 1e-6  # bounds |y|, with room for the LP's error
+        self._reach = 2 * np.abs(extremes).max(axis=0) + 1e-6 * self._unit  # bounds |y|, with room for the LP's error
         self._equalities = self._limits - self._rows @ self.centre <= 1e-13 * (abs(self._rows) @ self._reach)
 
     def __repr__(self) -> str:
@@ -161,7 +164,7 @@ class Polytope(Domain):
     def support(self, slope: np.ndarray) -> float:
         # Weak duality holds for any multipliers, once their residual is paid for.
         scale = np.abs(slope).max()
-        vertex = maximize_linear(slope / scale, self._rows, self._limits) if scale > 0 else None
+        vertex = self._maximize(slope / scale) if scale > 0 else None
         multipliers = np.zeros(len(self.b)) if vertex is None else scale * vertex.multipliers
         return float(multipliers @ self._limits + np.abs(slope - multipliers @ self._rows) @ self._reach)
 
@@ -172,6 +175,9 @@ class Polytope(Domain):
 
     def contains(self, y: np.ndarray) -> bool:
         return bool((self._rows @ y - self._limits <= _SLACK * (abs(self._rows) @ self._reach)).all())
+
+    def _maximize(self, direction: np.ndarray) -> Vertex | None:
+        return maximize_linear(direction, self._rows, self._limits / self._unit)
 
     def _facets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         equal = self._equalities

@@ -23,17 +23,18 @@ class Quadratic(Protocol):
 def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) -> np.ndarray:
     """Improve the feasible weights `w`. The result is feasible, whatever the QP solver does."""
     domain = adversary.domain
-    settled = np.zeros(len(w), dtype=bool)
+    settled = ended = rising = np.zeros(len(w), dtype=bool)
     for _ in range(_ROUNDS):
         slope = model.slope(w)
         if not np.isfinite(slope).all():
             break
         moving, level = _working_set(adversary, w, slope)
-        if not (moving & ~settled).any():
-            break
-        index = np.flatnonzero(moving)
         slope = slope - level
-        low, high, cost, bend = (part[index] for part in adversary.piece(w, slope > 0))
+        turned = ended & (rising != (slope > 0))  # it rests on a kink, and is now pressed to the other side
+        if not (moving & (turned | ~settled)).any():
+            break
+        index, rising = np.flatnonzero(moving), slope > 0
+        low, high, cost, bend = (part[index] for part in adversary.piece(w, rising))
         matrix = model.curvature(index)
         step = _solve(
             matrix + np.diag(bend), slope[index] - cost, low - w[index], high - w[index], adversary.normalized
@@ -50,14 +51,14 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
         else:
             break
         # A weight that stopped at the end of its piece, short of the domain's, has further to go.
-        ended = ((moved[index] <= low + TOUCH) & (low > domain.low[index] + TOUCH)) | (
+        settled, ended = np.zeros((2, len(w)), dtype=bool)
+        ended[index] = ((moved[index] <= low + TOUCH) & (low > domain.low[index] + TOUCH)) | (
             (moved[index] >= high - TOUCH) & (high < domain.high[index])
         )
         w = domain.restore(np.where(moved <= domain.low + TOUCH, domain.low, moved))
-        curved = np.abs(adversary.piece(w, slope > 0).curvature[index] - bend) > 1e-4 * bend
-        settled = np.zeros_like(moving)
-        settled[index] = ~(ended & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > 1e-12))
-        if settled.all():
+        curved = np.abs(adversary.piece(w, rising).curvature[index] - bend) > 1e-4 * bend
+        settled[index] = ~(ended[index] & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > 1e-12))
+        if settled.all() and not ended.any():
             break
     return w
 
