@@ -60,7 +60,8 @@ class Planes:
             heights, slopes = self.in_chart()
             clearance = heights[:-1] if self.peak is None else (heights + slopes @ self.peak)[:-1]
             steepness = np.linalg.norm(slopes[:-1], axis=1) + 1e-300
-            del self.planes[int(np.argmax((clearance - clearance.min()) / steepness))]
+            # The newest cut is often the farthest from the peak, and dropping it would repeat its query.
+            del self.planes[int(np.argmax(((clearance - clearance.min()) / steepness)[: self.capacity // 2]))]
         self.planes.append(Plane.through(sample))
         self._consider(self.planes[-1])
 

@@ -59,7 +59,7 @@ class Block:
         self.z = self.problem.feasible(self.centre)
         self.u = torch.lerp(self.u, self.z, share)
         self.A, self.prior_share, self.steps = (self.A + a) / growth, self.prior_share / growth, self.steps + 1
-        if self.last is not None:
+        if self.last is not None and (self.steps <= 8 or self.steps % 4 == 0):  # it costs a third of a step
             self.steepest = torch.maximum(self.steepest, secant(*self.last, t, gradient))
         self.last = t, gradient
 
