@@ -24,6 +24,7 @@ from torch_ct.training.run import Run
 
 OBJECTIVE = "objective"
 _FIRST_CAP = 4.0  # the paper's
+_RAISES = 12  # each by a factor of ten
 
 
 class ConstrainedCertifier(Certifier):
@@ -91,9 +92,11 @@ class ConstrainedCertifier(Certifier):
             raise ValueError(f"{problem.names[int(problem.sizes.argmin())]!r} has no rows in group_sizes")
         bounds = np.array([self._bounds[name] for name in problem.names])
         caps = np.full(len(bounds), self._max_multiplier or _FIRST_CAP)
-        if self._max_multiplier is None:  # a constraint in small units needs a large multiplier
+        if self._max_multiplier is None:
+            # A constraint in small units needs a large multiplier. One in large units would block every line search.
             sizes = np.maximum(np.abs(problem.fingerprint), np.abs(bounds))
-            caps *= np.clip(sizes[0] / np.where(sizes > 0, sizes, np.inf), 1, 1e12).round()
+            ratios = np.divide(sizes[0], sizes, out=np.ones_like(sizes), where=(sizes > 0) & (sizes[0] > 0))
+            caps *= 10 ** np.log10(ratios.clip(1e-3, 1e12)).round()
         settings = {"bounds": bounds[1:].tolist(), "max_multiplier": self._max_multiplier}
         return Weighting(_lagrangian(caps[1:]), -bounds, settings | {"feasibility_tol": self._feasibility_tol})
 
@@ -133,8 +136,9 @@ class _ConstrainedRun(Run):
         binding = not bracket.refuted and bracket.gap < 0.1 * caps @ violations
         if not (binding or solver.status in (Status.CERTIFIED, Status.STATIONARY)):
             return
-        hopeless = solver.reopenings >= 5 and bracket.lower > 1e3 * (abs(sample.losses[0]) + sample.ridge)
-        if hopeless or solver.reopenings >= 9 + len(caps):
+        # Constraints may take turns to fail, so each gets one more raise while the penalty does not yet dominate.
+        hopeless = bracket.lower > 1e3 * (abs(sample.losses[0]) + sample.ridge + bracket.gap)
+        if solver.reopenings >= _RAISES + (0 if hopeless else len(caps)):
             solver.conclude(Status.STATIONARY if bracket.refuted else Status.INFEASIBLE)
             return
         problem = solver.oracle.problem

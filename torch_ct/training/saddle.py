@@ -86,9 +86,7 @@ def solve_saddle(
         start = problem.feasible(parameters.read())
         oracle.check_repeatable(start)
         if best_response is not None:
-            oracle.best_response = lambda x: domain.restore(
-                finite_array(_call(best_response, parameters, x), "best_response")
-            )
+            oracle.best_response = lambda x: _response(best_response, parameters, domain, x)
         settings = {"strong_convexity": mu, "domain": repr(domain), "projected": project is not None}
         settings |= {"oracle_error": problem.oracle_error, "relative_error": problem.roundoff}
         run = Run(Solver.create(oracle, start, tolerance, choice), list(range(len(domain.centre))), settings)
@@ -120,6 +118,13 @@ def _projected(project: Callable[[Tensor], Tensor], parameters: Parameters, x: T
     if not isinstance(result, Tensor) or result.shape != parameters.tensors[0].shape:
         raise TypeError(f"project must return a tensor with the shape of x0, {tuple(parameters.tensors[0].shape)}")
     return parameters.flatten([result])
+
+
+def _response(best_response: Callable[[Tensor], Any], parameters: Parameters, domain: Domain, x: Tensor) -> np.ndarray:
+    y = finite_array(_call(best_response, parameters, x), "best_response").ravel()
+    if len(y) != len(domain.centre):
+        raise ValueError(f"best_response must return {len(domain.centre)} numbers, but returned {len(y)}")
+    return domain.restore(y)
 
 
 def _without_convexity(solver: Solver, y: np.ndarray) -> Incumbent:
