@@ -38,9 +38,10 @@ def claims(case: Case, **options: Any) -> Iterator[Claim]:
     model = _linear(case, case.start, getattr(torch, case.dtype))
     certifier = _certifier(case, model, **options)
     for _ in range(case.stop or 0):
-        if not certifier.done:
-            certifier.step()
-            yield _claim(case, certifier.certificate, _matrix(model))
+        if certifier.done:
+            break
+        certifier.step()
+        yield _claim(case, certifier.certificate, _matrix(model))
     spent = certifier.certificate.gradient_calls + certifier.certificate.value_calls
     yield _claim(case, certifier.solve(max_passes=max(BUDGET - spent, 0)), _matrix(model))
 

@@ -1,0 +1,83 @@
+import json
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks.soundness.__main__ import main, summarize
+from benchmarks.soundness.cases import draw
+from benchmarks.soundness.entries import claims
+from benchmarks.soundness.judge import faults, lagrangian, minimizer, objective
+from benchmarks.soundness.trial import Outcome
+
+
+def row_losses(case, scores):
+    if case.loss == "cross_entropy":
+        return cp.log_sum_exp(scores, axis=1) - scores[np.arange(len(case.targets)), case.targets]
+    score, target = scores[:, 0], case.targets
+    return {
+        "logistic": cp.logistic(score) - cp.multiply(target, score),
+        "mse": cp.square(score - target),
+        "huber": cp.huber(score - target) / 2,
+        "linear": -cp.multiply(target, score),
+    }[case.loss]
+
+
+@pytest.mark.parametrize(
+    ("loss", "region"),
+    [("cross_entropy", None), ("logistic", "ball"), ("mse", "box"), ("huber", None), ("linear", None)],
+)
+def test_the_judges_dual_function_is_cvxpys(loss, region):
+    case = draw(1, entry="saddle", method="auto", dual="simplex", loss=loss, region=region)
+    y, x = case.reference, cp.Variable(case.anchor.shape)
+    losses = (case.members / case.members.sum(0)).T @ row_losses(case, case.design @ x.T)
+    value = (y * case.scales) @ losses + y @ case.offsets + case.mu / 2 * cp.sum_squares(x - case.anchor)
+    inside = {None: [], "box": [cp.abs(x) <= case.radius], "ball": [cp.norm(x, "fro") <= case.radius]}[region]
+    expected = cp.Problem(cp.Minimize(value / case.scales[0]), inside).solve(cp.CLARABEL) * case.scales[0]
+    assert float(lagrangian(case, minimizer(case, y, case.start), y)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("dual", ["simplex", "cvar", "chi_square", "l1", "kl", "box", "polytope"])
+def test_the_judges_objective_is_cvxpys(dual):
+    case = draw(1, entry="saddle", method="auto", dual=dual, loss="mse", structure="duplicates")
+    y, p = cp.Variable(len(case.low), nonneg=True), case.reference
+    penalty = {"chi_square": cp.sum_squares(y - p) / 2, "l1": cp.norm1(y - p), "kl": cp.sum(cp.rel_entr(y, p))}
+    squares = (case.design @ case.start[0] - case.targets) ** 2
+    losses = case.scales * (squares @ case.members) / case.members.sum(0) + case.offsets
+    inside = [case.A @ y <= case.b] if dual == "polytope" else [] if dual == "box" else [cp.sum(y) == 1]
+    value = (y @ losses - case.strength * penalty.get(dual, 0)) / case.scales[0]
+    worst = cp.Problem(cp.Maximize(value), [y >= case.low, y <= case.high, *inside]).solve(cp.CLARABEL)
+    expected = worst * case.scales[0] + case.mu / 2 * np.square(case.start - case.anchor).sum()
+    assert float(objective(case, case.start, case.high)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_judge_catches_small_lies():
+    case = draw(0, entry="fit_head", method="auto", dtype="float64", dual="simplex", units="unit", tol=1e-10, stop=None)
+    (claim,) = claims(case, rtol=0)
+    assert faults(case, claim) == []
+    lies = {
+        "upper is": replace(claim, upper=claim.upper - 1e-9),
+        "above the dual function": replace(claim, lower=claim.lower + 1e-9),
+        "not in their set": replace(claim, weights=claim.weights * (1 + 1e-9)),
+        "open gap": replace(claim, lower=claim.lower - 1e-6),
+        "refuted": replace(claim, convexity="refuted"),
+    }
+    for words, lie in lies.items():
+        assert words in " ".join(faults(case, lie))
+
+
+def test_the_command_resumes_and_reruns_seeds(tmp_path):
+    path = tmp_path / "results.jsonl"
+    assert main(["--count", "2", "--results", str(path)]) == 0
+    path.write_text(path.read_text() + '{"seed": 2, "ent')
+    assert main(["--count", "3", "--results", str(path)]) == 0
+    assert main(["--seeds", "1", "--results", str(path)]) == 0
+    assert [json.loads(line)["seed"] for line in path.read_text().splitlines()] == [0, 1, 2, 1]
+
+
+@pytest.mark.parametrize("flaw", [{"faults": ["false"]}, {"crash": "Traceback"}, {"status": "budget"}])
+def test_any_flaw_fails_the_run(flaw):
+    good = Outcome(0, "fit_head", "auto", "float64", "certified")
+    assert summarize([good])
+    assert not summarize([good, replace(good, **flaw)])

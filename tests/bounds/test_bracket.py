@@ -1,0 +1,53 @@
+"""lower <= optimum <= objective(model) <= upper on seeded problems, judged by `benchmarks.soundness`."""
+
+import pytest
+
+from benchmarks.soundness.cases import ENTRIES, UNCERTAINTIES, draw
+from benchmarks.soundness.trial import trial
+
+TO_THE_END = 10**6
+
+
+def check(case):
+    outcome = trial(case)
+    assert (outcome.crash, outcome.faults) == ("", [])
+    assert outcome.status in (["certified"] if case.dtype == "float64" else ["certified", "precision_limit"])
+    return outcome
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_heads(seed):
+    check(draw(seed, entry="fit_head"))
+
+
+@pytest.mark.parametrize(("seed", "entry"), enumerate(4 * list(ENTRIES)[1:]))
+def test_random_problems_through_the_other_entries(seed, entry):
+    check(draw(seed, entry=entry))
+
+
+@pytest.mark.parametrize(("seed", "dual"), enumerate(UNCERTAINTIES))
+@pytest.mark.parametrize(("method", "entry"), [("auto", "mapping"), ("auto", "vector"), ("transport", "vector")])
+def test_every_step_with_each_uncertainty(method, entry, seed, dual):
+    case = draw(seed, entry=entry, method=method, dual=dual, structure="plain", units="unit", stop=TO_THE_END)
+    assert check(case).claims > 3
+
+
+@pytest.mark.parametrize(
+    ("entry", "method", "dual"),
+    [("vector", "two_point", "chi_square"), ("vector", "two_point", "kl"), ("constrained", "transport", "box")],
+)
+def test_every_step_of_the_other_methods(entry, method, dual):
+    assert check(draw(2, entry=entry, method=method, dual=dual, structure="plain", stop=TO_THE_END)).claims > 3
+
+
+@pytest.mark.parametrize("entry", ["fit_head", "saddle"])
+@pytest.mark.parametrize("method", ["auto", "transport", "two_point"])
+@pytest.mark.parametrize("stop", [0, 3, 11])
+def test_a_call_that_is_cut_short(entry, method, stop):
+    assert check(draw(stop, entry=entry, method=method, structure="plain", tol=1e-3, stop=stop)).claims == 2
+
+
+@pytest.mark.parametrize(("seed", "dual"), enumerate(["simplex", "box", "polytope", "cvar"]))
+@pytest.mark.parametrize("region", [None, "box", "ball"])
+def test_each_domain_with_each_projection(seed, dual, region):
+    check(draw(seed, entry="saddle", method="auto", dual=dual, region=region, structure="plain", stop=None))
