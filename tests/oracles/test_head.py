@@ -17,6 +17,7 @@ SOFT = X[:, :3].softmax(1)
 W = np.array([0.2, 0.0, 0.8])
 CASES = {
     "cross_entropy": ("cross_entropy", LABELS, 0.0, F.cross_entropy),
+    "two classes": ("cross_entropy", LABELS % 2, 0.1, lambda z, t: F.cross_entropy(z, t, label_smoothing=0.1)),
     "smoothed": ("cross_entropy", LABELS, 0.1, lambda z, t: F.cross_entropy(z, t, label_smoothing=0.1)),
     "soft": ("cross_entropy", SOFT, 0.1, lambda z, t: F.cross_entropy(z, t, label_smoothing=0.1)),
     "logistic": ("logistic", (LABELS > 0).double()[:, None], 0.0, F.binary_cross_entropy_with_logits),

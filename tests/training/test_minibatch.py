@@ -104,7 +104,6 @@ def test_version_1_opens_whole():
         "latest_losses": [0.5, 0.25],
         "appearances": [3, 2],
         "updates": 3,
-        "offsets": [0.0, 0.125],
     }
     criterion = GroupDROLoss(2)
     criterion.load_state_dict({name: torch.tensor(value) for name, value in saved.items()})

@@ -5,6 +5,7 @@ scale * V V^T + S^T R^-T C R^-1 S, where V = I - S^T R^-T Y.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch_ct.methods.oracle import MEMORY_BUDGET
 
 _PAIRS = 100
+_BLOCK_VALUES = 2**17
 
 
 @dataclass
@@ -57,22 +59,30 @@ class Memory:
         self.scale = product / square
         self.steepest = max(self.steepest, square / product)
 
-    def gram(self, rows: Tensor) -> Tensor:
-        """`rows @ H^-1 @ rows.T`."""
-        along, across = self._split(rows)
-        return torch.addmm((along / self._diagonal()) @ along.T, across, across.T, alpha=self.scale)
+    def gram(self, *parts: Tensor) -> Tensor:
+        """`rows @ H^-1 @ rows.T`, where `rows` are the parts one above another."""
+        used = len(self.slots)
+        products = sum(rows @ self.steps[:used, span].T for span, rows in column_blocks(parts))
+        along = products @ self.inverse[:used, :used].T
+        gram = (along / self.inverse.diagonal()[:used]) @ along.T
+        for span, rows in column_blocks(parts):
+            across = rows.addmm_(along, self.changes[:used, span], alpha=-1)
+            gram.addmm_(across, across.T, alpha=self.scale)
+        return gram
 
     def apply(self, vector: Tensor) -> Tensor:
         """`H^-1 @ vector`."""
         used = len(self.slots)
-        along, across = (part[0] for part in self._split(vector[None]))
-        mixed = (along / self._diagonal() - self.scale * (self.changes[:used] @ across)) @ self.inverse[:used, :used]
-        return torch.addmv(across, self.steps[:used].T, mixed, beta=self.scale)
+        steps, changes, inverse = self.steps[:used], self.changes[:used], self.inverse[:used, :used]
+        along = inverse @ (steps @ vector)
+        across = torch.addmv(vector, changes.T, along, alpha=-1)
+        mixed = (along / inverse.diagonal() - self.scale * (changes @ across)) @ inverse
+        return torch.addmv(across, steps.T, mixed, beta=self.scale)
 
-    def _diagonal(self) -> Tensor:
-        return self.inverse.diagonal()[: len(self.slots)]
 
-    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        used = len(self.slots)
-        along = (rows @ self.steps[:used].T) @ self.inverse[:used, :used].T
-        return along, torch.addmm(rows, along, self.changes[:used], alpha=-1)
+def column_blocks(parts: Sequence[Tensor]) -> Iterator[tuple[slice, Tensor]]:
+    """Copies of the stacked parts, a few columns at a time, so that no second G x n array is made."""
+    step = max(1024, _BLOCK_VALUES // sum(map(len, parts)))
+    for start in range(0, parts[0].shape[1], step):
+        span = slice(start, start + step)
+        yield span, torch.cat([part[:, span] for part in parts])

@@ -25,6 +25,7 @@ _ROUGH_NOISE = 2.0**-22
 # can lift its loss past the maximum. A monotone search would shorten every such step, and the group would never gain
 # the weight that brings its curvature in.
 _REMEMBERED_VALUES = 10
+_CHEAP = 8  # sweeps
 _FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
 
 
@@ -86,10 +87,11 @@ class SQP:
         if not math.isfinite(value):
             raise Stalled
         self.point, self.values, self.ray = point, [value], None
-        if not self.curved and not self.memory.slots:
+        if self.metric_age is None and not (self.curved and (self.oracle.losses.curvature_cost or 0) <= _CHEAP):
+            self.metric_age = 0  # dear curvature is bought only once as many sweeps have been spent without it
             square = float(point.jacobian.square().sum(1).max() + point.pull.dot(point.pull))
             self.memory.clear(first_scale(self.oracle.problem.mu, np.abs(point.losses).max() + point.ridge, square))
-        if self.metric_age is not None or not self.curved:
+        if self.metric_age is not None:
             self._plan(point, *self._whiten(point))
         return True
 
@@ -120,18 +122,19 @@ class SQP:
         before = self.estimate
         self._plan(point, D, pull)
         self._estimate_gap(point, value)
-        if self.metric_age is not None:
+        if self.curved and self.metric_age is not None:
             self.metric_age += 1
             if self._metric_is_stale(before):
                 self.ray = None
 
     def _metric_is_stale(self, before: float) -> bool:
         assert self.metric_age is not None and self.oracle.losses.curvature_cost is not None
-        if self.metric_age < self.oracle.losses.curvature_cost:
+        nearly_done = self.estimate <= 10 * self.tolerance.at(self.values[-1])
+        if nearly_done or self.metric_age < self.oracle.losses.curvature_cost:
             return False
         if self.metric.cholesky is None:
             return self.metric_age >= 0.75 * self.steps  # a fresh estimate is worth less than many pairs
-        return self.estimate > before / _FAST_FALL and self.estimate > 10 * self.tolerance.at(self.values[-1])
+        return self.estimate > before / _FAST_FALL
 
     def _refresh_metric(self, point: Linearization) -> None:
         assert self.recent_w is not None

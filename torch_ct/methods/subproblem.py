@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torch_ct.dual.adversary import Adversary
 from torch_ct.dual.quadratic import maximize_quadratic
+from torch_ct.methods.memory import column_blocks
 
 _FEW_GROUPS = 64
 
 
 class InverseHessian(Protocol):
-    def gram(self, rows: Tensor) -> Tensor: ...
+    def gram(self, *parts: Tensor) -> Tensor: ...
 
     def apply(self, vector: Tensor) -> Tensor: ...
 
@@ -25,8 +26,11 @@ class Ridge:
 
     mu: float
 
-    def gram(self, rows: Tensor) -> Tensor:
-        return rows @ rows.T / self.mu
+    def gram(self, *parts: Tensor) -> Tensor:
+        gram = parts[0].new_zeros([sum(map(len, parts))] * 2)
+        for _, rows in column_blocks(parts):
+            gram.addmm_(rows, rows.T, alpha=1 / self.mu)
+        return gram
 
     def apply(self, vector: Tensor) -> Tensor:
         return vector / self.mu
@@ -45,7 +49,7 @@ class _Whole:
 
     def __init__(self, F: np.ndarray, D: Tensor, pull: Tensor, inverse: InverseHessian, start: np.ndarray) -> None:
         gradient = torch.addmv(pull, D.T, D.new_tensor(start))
-        gram = inverse.gram(torch.cat([D, gradient[None]])).cpu().numpy()
+        gram = inverse.gram(D, gradient[None]).cpu().numpy()
         self.start, self.matrix, self.initial = start, gram[:-1, :-1], F - gram[-1, :-1]
 
     def slope(self, w: np.ndarray) -> np.ndarray:

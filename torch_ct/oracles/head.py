@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_ct.methods.weighted import Losses
@@ -38,9 +39,13 @@ class HeadLosses(Losses):
         self.targets = targets.to(table.device)[torch.from_numpy(table.rows).to(table.device)]
         self.coefficients = torch.from_numpy(coefficients).to(table.device)
         self.members = torch.from_numpy(table.groups.astype(np.int64)).to(table.device)
+        # Two classes need only their difference. The first logit is then held at zero, which halves both products.
+        self._pinned = int(loss.relative and outputs == 2)
         large = total_rows * values_per_row > _ROUGH_FROM and loss.built_in
         self.rough_run = 64 * (large and not table.is_sparse)  # sparse products wait on their indices, in any dtype
-        self.plan = CurvaturePlan.choose(outputs, table.width, bias, total_rows, values_per_row, table.is_sparse)
+        self.plan = CurvaturePlan.choose(
+            groups, outputs, table.width, bias, total_rows, values_per_row, table.is_sparse
+        )
         self._curvature_dtype = torch.float32 if self.rough_run else torch.float64
         if loss.built_in and self.plan is not None:
             self.curvature_cost, self.curvature_shapes = self.plan.cost, self.plan.shapes
@@ -52,27 +57,24 @@ class HeadLosses(Losses):
         return losses
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
-        losses, gradient, weights = (
-            x.new_zeros(self.groups),
-            torch.zeros_like(x).view(self.outputs, -1),
-            x.new_tensor(w),
-        )
+        losses, gradient = x.new_zeros(self.groups), torch.zeros_like(x).view(self.outputs, -1)
+        weights, free = x.new_tensor(w), gradient[self._pinned :]
         for chunk, rows, logits in self.logits(x, torch.float64):
             slopes = self._add_losses(losses, chunk, logits) * weights[self.members[chunk.span]]
-            gradient[:, : self.table.width] += rows.backward(slopes)
+            free[:, : self.table.width] += rows.backward(slopes)
             if self.bias:
-                gradient[:, -1] += slopes.sum(1)
-        return losses, gradient.flatten()
+                free[:, -1] += slopes.sum(1)
+        return losses, self._completed(gradient[None])[0]
 
     def jacobian(self, x: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
         losses, jacobian = x.new_zeros(self.groups), x.new_zeros(self.groups, self.outputs, len(x) // self.outputs)
-        weights = jacobian[:, :, : self.table.width]
+        free = jacobian[:, self._pinned :]
         for chunk, rows, logits in self.logits(x, torch.float32 if rough else torch.float64):
             slopes = self._add_losses(losses, chunk, logits)
-            rows.backward_by_group(slopes, chunk.segments, weights)
+            rows.backward_by_group(slopes, chunk.segments, free[:, :, : self.table.width])
             if self.bias:
-                self._add_by_group(jacobian[:, :, -1], chunk, slopes)
-        return losses, jacobian.flatten(1)
+                self._add_by_group(free[:, :, -1], chunk, slopes)
+        return losses, self._completed(jacobian)
 
     def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
         assert self.plan is not None
@@ -86,20 +88,28 @@ class HeadLosses(Losses):
         return totals
 
     def logits(self, x: Tensor, dtype: torch.dtype) -> Iterator[tuple[Chunk, Rows, Tensor]]:
-        head = x.view(self.outputs, -1).to(dtype).to(x.device if dtype == torch.float64 else self.table.home)
+        head = x.view(self.outputs, -1)
+        head = head[1:] - head[0] if self._pinned else head
+        head = head.to(dtype).to(x.device if dtype == torch.float64 else self.table.home)
         weight = head[:, : self.table.width].contiguous()
         for chunk, rows in self.table.read(dtype):
             logits = rows.forward(weight)
-            yield chunk, rows, logits.add_(head[:, -1:]) if self.bias else logits
+            logits = logits.add_(head[:, -1:]) if self.bias else logits
+            yield chunk, rows, F.pad(logits, (0, 0, 1, 0)) if self._pinned else logits
+
+    def _completed(self, gradients: Tensor) -> Tensor:
+        if self._pinned:
+            gradients[:, 0] -= gradients[:, 1]
+        return gradients.flatten(1)
 
     def _add_losses(self, losses: Tensor, chunk: Chunk, logits: Tensor) -> Tensor:
-        """Add the chunk's losses to their groups, and return the gradient of that sum in the logits."""
+        """Add the chunk's losses to their groups, and return the gradient of that sum in the free logits."""
         targets = self.targets[chunk.span]
         targets = targets.to(logits.dtype) if targets.is_floating_point() else targets
         values, slopes = self.loss.evaluate(logits, targets.to(logits.device))
         coefficients = self.coefficients[chunk.span]
         self._add_by_group(losses, chunk, values.to(losses.device) * coefficients)
-        return slopes * coefficients.to(logits.dtype).to(logits.device)
+        return slopes[self._pinned :] * coefficients.to(logits.dtype).to(logits.device)
 
     @staticmethod
     def _add_by_group(totals: Tensor, chunk: Chunk, terms: Tensor) -> None:

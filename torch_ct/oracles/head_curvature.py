@@ -14,7 +14,7 @@ from torch_ct.oracles.blocks import Rows
 
 _EXACT_UP_TO = 1024  # parameters
 _EXACT_COST = 30  # sweeps
-_FACTOR_UP_TO = 2048  # features or outputs
+_FACTOR_UP_TO = 4096  # features or outputs
 _FLOPS_PER_VALUE = 60  # multiply-adds that a square product makes in the time that a sweep spends on one value
 _ROWS_PER_COLUMN = 8  # the least in the sample behind the features' factor, which may also cost half a sweep
 
@@ -30,15 +30,16 @@ class CurvaturePlan:
 
     @classmethod
     def choose(
-        cls, outputs: int, features: int, bias: bool, rows: int, values_per_row: float, is_sparse: bool
+        cls, groups: int, outputs: int, features: int, bias: bool, rows: int, values_per_row: float, is_sparse: bool
     ) -> "CurvaturePlan | None":
         width = features + bias
         size = outputs * width
         sweep = _FLOPS_PER_VALUE * (1e5 + rows * values_per_row * (1 + outputs / 4) * (1 + 3 * is_sparse))
-        cost = 1 + (rows + size) * size**2 / sweep
+        cost = 1 + (rows * max(1, outputs * (outputs - 1) / 2) * width**2 + size**3) / sweep
         if size <= _EXACT_UP_TO and cost <= _EXACT_COST:
             return cls([(size, size)], cost, bias)
-        if is_sparse or max(width, outputs) > _FACTOR_UP_TO:
+        # With few rows, applying the factors to each group's gradient would cost several sweeps a step.
+        if is_sparse or max(features, outputs) > _FACTOR_UP_TO or groups * width > 4 * rows:
             return None
         share = min(1.0, max(_ROWS_PER_COLUMN * width, sweep / (2 * width**2)) / rows)
         cost = 2 + (share * rows * width**2 + 20 * (width**3 + outputs**3)) / sweep
@@ -49,10 +50,9 @@ class CurvaturePlan:
         weights = diagonal * importance
         if len(self.shapes) == 1:
             features = self._with_bias(rows.dense())
-            hessian = torch.block_diag(*(_gram(features, row_weights) for row_weights in weights))
-            if outer is not None:
-                hessian -= _gram((outer.T[:, :, None] * features[:, None]).flatten(1), importance)
-            return [hessian]
+            if outer is None:
+                return [torch.block_diag(*(_gram(features, row_weights) for row_weights in weights))]
+            return [_softmax_hessian(features, importance, outer)]
         left, traces = torch.diag(weights.sum(1)), weights.sum(0)
         if outer is not None:
             left -= (outer * importance) @ outer.T
@@ -73,6 +73,17 @@ class CurvaturePlan:
 
     def _with_bias(self, features: Tensor) -> Tensor:
         return F.pad(features, (0, 1), value=1.0) if self.bias else features
+
+
+def _softmax_hessian(features: Tensor, importance: Tensor, p: Tensor) -> Tensor:
+    """Each row of diag(p) - p p^T sums to zero, so the blocks above the diagonal give all the others."""
+    classes, width = len(p), features.shape[1]
+    blocks = features.new_zeros(classes, classes, width, width)
+    for a in range(classes - 1):
+        weighted = ((importance * p[a] * p[a + 1 :]).T[:, :, None] * features[:, None]).flatten(1)
+        blocks[a, a + 1 :] = blocks[a + 1 :, a] = -(weighted.T @ features).view(-1, width, width)
+    blocks.diagonal().copy_(-blocks.sum(1).permute(1, 2, 0))
+    return blocks.permute(0, 2, 1, 3).reshape(classes * width, -1)
 
 
 def _gram(features: Tensor, weights: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ class RowLoss(ABC):
     """`targets` have their rows along the first dimension."""
 
     built_in = True
+    relative = False  # only differences between a row's logits matter, so its slopes sum to zero
 
     @abstractmethod
     def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,6 +26,8 @@ class RowLoss(ABC):
 
 class CrossEntropy(RowLoss):
     """Targets are class indices, to which `smoothing` applies, or probabilities as rows x outputs."""
+
+    relative = True
 
     def __init__(self, smoothing: float = 0.0) -> None:
         self.smoothing = smoothing
