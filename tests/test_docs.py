@@ -1,0 +1,41 @@
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import torch_ct
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.filterwarnings("error:not certified")
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "torch_ct" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("name", torch_ct.__all__)
+def test_the_reference_has_every_name_and_argument(name):
+    words, exported = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text())), getattr(torch_ct, name)
+    arguments = set() if name in ("Status", "Convexity") else set(inspect.signature(exported).parameters)
+    assert {name} | arguments <= words
