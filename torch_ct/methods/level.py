@@ -32,7 +32,9 @@ class Level:
         assert sample.gradient is not None
         unsolved = float(sample.gradient.dot(sample.gradient)) / (2 * self.oracle.problem.mu)
         first = not self.localizer.planes.planes
-        if first or sample.value <= self.localizer.threshold or unsolved <= (sample.value - lower) / 2:
+        # The mixture of a block's tangents often ends the epoch long before any one gradient is small.
+        lifted = unsolved <= (sample.value - lower) / 2 or self.localizer.ends_epoch(bracket.gap)
+        if first or sample.value <= self.localizer.threshold or lifted:
             self.localizer.take(sample, bracket)
             self.y = None
         return self.y is None

@@ -39,10 +39,13 @@ class Localizer:
         self.planes.recover(bracket.lower)
         bracket.recover(self.planes)
 
+    def ends_epoch(self, gap: float) -> bool:
+        return gap <= 2 / 3 * self.width
+
     def query(self, lower: float, upper: float, extra_queries: float = 0.0) -> np.ndarray:
         """The next dual point. It stalls once an epoch has had its cuts, and `extra_queries` more."""
         origin, basis, A, b = self.problem.domain.chart
-        if upper - lower <= 2 / 3 * self.width:
+        if self.ends_epoch(upper - lower):
             self.width, self.threshold, self.epoch_queries = upper - lower, (lower + upper) / 2, 0
         self.queries += 1
         self.epoch_queries += 1
