@@ -55,9 +55,12 @@ def test_promoted_code_equals_a_float64_copy(code):
     assert torch.equal(gradient, nn.utils.parameters_to_vector(torch.autograd.grad(expected, list(wide.parameters()))))
 
 
-def test_a_cast_to_float_inside_a_float64_model_is_undone():
+@pytest.mark.parametrize(
+    "cast", [lambda z: z.float(), lambda z: z.to(torch.float16), lambda z: z.type(torch.FloatTensor)]
+)
+def test_a_cast_inside_a_float64_model_is_undone(cast):
     model = nn.Linear(4, 3).double()
-    precision, loss, _ = evaluate(model, lambda: F.cross_entropy(model(X.double()).float(), Y))
+    precision, loss, _ = evaluate(model, lambda: F.cross_entropy(cast(model(X.double())), Y))
     assert precision.mode == "promoted"
     assert torch.equal(loss, F.cross_entropy(model(X.double()), Y))
 

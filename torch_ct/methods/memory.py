@@ -62,7 +62,9 @@ class Memory:
     def gram(self, *parts: Tensor) -> Tensor:
         """`rows @ H^-1 @ rows.T`, where `rows` are the parts one above another."""
         used = len(self.slots)
-        products = sum(rows @ self.steps[:used, span].T for span, rows in column_blocks(parts))
+        products = self.steps.new_zeros(sum(map(len, parts)), used)
+        for span, rows in column_blocks(parts):
+            products.addmm_(rows, self.steps[:used, span].T)
         along = products @ self.inverse[:used, :used].T
         gram = (along / self.inverse.diagonal()[:used]) @ along.T
         for span, rows in column_blocks(parts):

@@ -61,8 +61,7 @@ class SQP:
             return False
         # Exact sweeps come at doubling intervals, so that the bounds and the model never lag far behind.
         rough = self.drafting and self.rough_sweeps < min(self.oracle.rough_run, max(1, self.steps - self.rough_sweeps))
-        x = self.ray.trial()
-        trial = self.oracle.linearize(self.oracle.problem.round(x) if self.drafting else x, rough)
+        trial = self.oracle.linearize(self._trial(self.ray), rough)
         self.rough_sweeps = self.rough_sweeps + 1 if rough else 0
         value, noise = self._assess(trial)
         if self.ray.accepts(value, max(self.values) - self.ray.value + 2 * noise):
@@ -77,6 +76,14 @@ class SQP:
         self.point, self.metric, self.metric_age = None, Metric(), None
         self.memory.clear(1.0)
         return True
+
+    def _trial(self, ray: Ray) -> Tensor:
+        """A point that the parameters can store gives both bounds in one sweep, so round it where that is harmless."""
+        x = ray.trial()
+        rounded = self.oracle.problem.round(x)
+        if self.drafting or rounded is x:
+            return rounded
+        return torch.where((rounded - x).norm() <= 1e-3 * (x - ray.start).norm(), rounded, x)
 
     def _evaluate_in_place(self) -> bool:
         point = self.oracle.linearize(self.bracket.best.x if self.point is None else self.point.x, rough=False)

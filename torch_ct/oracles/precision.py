@@ -69,6 +69,7 @@ class Precision:
             stack.enter_context(torch.set_grad_enabled(grad))
             leaves, mode = parameters.tensors, None
             if self.mode == "promoted" and not rough:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))  # compiled code would trace the mode
                 leaves = [part.clone().requires_grad_() for part in parameters.split(x)]
                 device = parameters.home
                 stand_ins = dict(zip(map(id, parameters.tensors), leaves, strict=True))

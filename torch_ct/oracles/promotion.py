@@ -32,8 +32,8 @@ class Promote(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in _CASTS:
-            func, name = Tensor.double, "double"
+        if name in _CASTS or (name == "type" and len(args) == 2 and args[1] is torch.FloatTensor):
+            func, name, args = Tensor.double, "double", args[:1]
         exact = name in _EXACT
         in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__")) or name.startswith("__i")
         args = [self._convert(arg, not (exact or (in_place and i == 0))) for i, arg in enumerate(args)]

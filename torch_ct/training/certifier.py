@@ -114,6 +114,9 @@ class Certifier(torch.optim.Optimizer):
             certificate = problem.losses.lead(lambda: self._search(run, budget))
         return replace(certificate, parameter_hash=hash_tensors(problem.parameters.tensors))
 
+    def __getstate__(self) -> dict[str, Any]:
+        raise TypeError("a certifier's closures cannot be copied or pickled with it; save its state_dict() instead")
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
             raise ValueError("a certifier has one parameter group: every parameter of its model that requires grad")
