@@ -63,10 +63,12 @@ class HeadData:
         """Each group's share of correct predictions, if rows have classes. A collective, and one forward pass."""
         if self.targets.codes is None:
             return None
-        table, predictions = self.losses.table, [torch.zeros(0, dtype=torch.int64, device=x.device)]
-        for _, _, logits in self.losses.logits(x, torch.float32 if self.losses.rough_run else torch.float64):
-            predictions.append((logits.max(0).indices if len(logits) > 1 else logits[0] > 0).to(x.device))
-        correct = torch.cat(predictions).cpu().numpy() == self.targets.codes[table.rows]
+        # One array, filled in: a small result kept from each chunk would pin the freed chunks in the heap.
+        table = self.losses.table
+        predictions = x.new_empty(len(table.rows), dtype=torch.int64)
+        for chunk, _, logits in self.losses.logits(x, torch.float32 if self.losses.rough_run else torch.float64):
+            predictions[chunk.span] = logits.max(0).indices if len(logits) > 1 else logits[0] > 0
+        correct = predictions.cpu().numpy() == self.targets.codes[table.rows]
         return self.team.sum_array(np.bincount(table.groups, correct, len(self.names))) / np.maximum(self.sizes, 1)
 
     def _row_weights(self, options: LossOptions, rows: int) -> np.ndarray:
