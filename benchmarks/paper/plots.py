@@ -12,14 +12,14 @@ from benchmarks.paper.problems import build
 from benchmarks.paper.report import Results
 
 STYLES = {
-    "auto": ("auto (richer oracle)", "black"),
+    "auto": ("auto", "black"),
     "ct": ("CT, practical", "tab:red"),
     "ct-stated": ("CT, as stated", "tab:pink"),
     "two-point": ("two-point", "tab:blue"),
     "nested-cold": ("nested, cold", "tab:blue"),
     "nested-warm": ("nested, warm", "tab:cyan"),
     "nested-adaptive": ("nested, adaptive", "tab:purple"),
-    "level-best": ("level, the paper's best c", "tab:green"),
+    "level-best": ("level, best c", "tab:green"),
     "extragradient": ("extragradient", "tab:orange"),
     "gda": ("GDA-MW", "tab:brown"),
     "agd": ("AGD on the primal", "tab:orange"),
@@ -44,13 +44,13 @@ def _curves(axes: Axes, rows: list[Row], results: Results, position: Callable[[C
         if heading == "ct" and all(cell.paper for cell in cells):
             axes.plot(x, [cell.paper[0] for cell in cells], "x:", color=colour, label="CT in the paper")
     if axes.lines:
-        axes.legend(fontsize=7)
+        axes.legend(fontsize=7, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False)
 
 
 def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    figure = Figure(figsize=(4.2 * columns, 3.8 * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
