@@ -15,7 +15,7 @@ from torch_ct.methods.weighted import WeightedOracle
 _MIN_INNER_STEPS = 3
 _INNER_ACCURACY = 0.01
 _WANTED_FALL = 4
-_GROWTH = 3
+_GROWTH = 10
 _FIRST_STEP = 3
 
 

@@ -42,7 +42,7 @@ class SQP:
     point: Linearization | None = None
     w: np.ndarray | None = None
     recent_w: np.ndarray | None = None
-    values: list[float] = field(default_factory=list)
+    history: list[tuple[np.ndarray, float]] = field(default_factory=list)  # the last points' losses and ridge
     estimate: float = math.inf
     metric: Metric = field(default_factory=Metric)
     metric_age: int | None = None
@@ -64,7 +64,9 @@ class SQP:
         trial = self.oracle.linearize(self._trial(self.ray), rough)
         self.rough_sweeps = self.rough_sweeps + 1 if rough else 0
         value, noise = self._assess(trial)
-        if self.ray.accepts(value, max(self.values) - self.ray.value + 2 * noise):
+        merit = self._merit(trial.losses, trial.ridge) if math.isfinite(value) else value
+        highest = max(self._merit(*earlier) for earlier in self.history)
+        if self.ray.accepts(merit, highest - self.ray.value + 2 * noise):
             self._move(trial, value)
         return trial.exact
 
@@ -93,7 +95,7 @@ class SQP:
         value, _ = self._assess(point)
         if not math.isfinite(value):
             raise Stalled
-        self.point, self.values, self.ray = point, [value], None
+        self.point, self.history, self.ray = point, [(point.losses, point.ridge)], None
         if self.metric_age is None and not (self.curved and (self.oracle.losses.curvature_cost or 0) <= _CHEAP):
             self.metric_age = 0  # dear curvature is bought only once as many sweeps have been spent without it
             square = float(point.jacobian.square().sum(1).max() + point.pull.dot(point.pull))
@@ -124,19 +126,19 @@ class SQP:
         D, pull = self._whiten(point)
         change = torch.addmv(pull, D.T, D.new_tensor(self.w)) - self.white_gradient
         self.memory.add(self.ray.length * self.white_direction, change)
-        self.point, self.values = point, [*self.values, value][-_REMEMBERED_VALUES:]
+        self.point, self.history = point, [*self.history, (point.losses, point.ridge)][-_REMEMBERED_VALUES:]
         self.steps += 1
         before = self.estimate
         self._plan(point, D, pull)
         self._estimate_gap(point, value)
         if self.curved and self.metric_age is not None:
             self.metric_age += 1
-            if self._metric_is_stale(before):
+            if self._metric_is_stale(before, value):
                 self.ray = None
 
-    def _metric_is_stale(self, before: float) -> bool:
+    def _metric_is_stale(self, before: float, value: float) -> bool:
         assert self.metric_age is not None and self.oracle.losses.curvature_cost is not None
-        nearly_done = self.estimate <= 10 * self.tolerance.at(self.values[-1])
+        nearly_done = self.estimate <= 10 * self.tolerance.at(value)
         if nearly_done or self.metric_age < self.oracle.losses.curvature_cost:
             return False
         if self.metric.cholesky is None:
@@ -164,8 +166,18 @@ class SQP:
         slopes = torch.cat([D @ self.white_direction, pull.dot(self.white_direction)[None]]).cpu().numpy()
         if not np.isfinite(slopes).all():
             raise Stalled
-        decrease = adversary.best(F)[0] - adversary.best(F + slopes[:-1])[0] - float(slopes[-1])
-        self.ray = Ray(point.x, self.metric.restore(self.white_direction), self.values[-1], decrease)
+        merit = self._merit(point.losses, point.ridge)
+        decrease = merit - self._merit(point.losses + slopes[:-1], point.ridge + float(slopes[-1]))
+        self.ray = Ray(point.x, self.metric.restore(self.white_direction), merit, decrease)
+
+    def _merit(self, losses: np.ndarray, ridge: float) -> float:
+        """P, but with constraints priced near their multipliers: a far larger cap would refuse every full step."""
+        assert self.w is not None and self.recent_w is not None
+        adversary, F = self.oracle.adversary, losses + self.oracle.problem.offsets
+        if adversary.normalized:
+            return adversary.best(F)[0] + ridge
+        prices = np.minimum(adversary.domain.high, 4 * np.maximum(self.w, self.recent_w))
+        return float(np.where(F > 0, prices, adversary.domain.low) @ F) + ridge
 
     def _estimate_gap(self, point: Linearization, value: float) -> None:
         """The gap that this point alone would certify. Drafting ends once that is small enough."""
