@@ -8,7 +8,7 @@ from scipy import sparse
 from torch.autograd.functional import hessian, jacobian
 
 from tests.linear import make_data
-from torch_ct.oracles import head_curvature, table
+from torch_ct.oracles import blocks, head_curvature, table
 from torch_ct.oracles.team import Team
 from torch_ct.training.head_data import HeadData, LossOptions
 
@@ -43,6 +43,8 @@ def kernels_and_reference(case, form, bias):
 @pytest.mark.parametrize("case", CASES)
 def test_kernels_equal_autograd(case, form, bias, monkeypatch):
     monkeypatch.setattr(table, "_CHUNK_VALUES", 1)  # several chunks, which cut across the groups
+    monkeypatch.setattr(blocks, "_PART_VALUES", 8)  # and products split, with a remainder, among three threads
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     losses, reference, x = kernels_and_reference(case, form, bias)
     values, rows, w = reference(x), jacobian(reference, x), torch.from_numpy(W)
     exact = {"rtol": 1e-12, "atol": 1e-13}

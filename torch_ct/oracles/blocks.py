@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_PART_VALUES = 2**16
+
 
 class Segment(NamedTuple):
     group: int
@@ -35,19 +37,38 @@ class Rows(ABC):
     def dense(self) -> Tensor: ...
 
 
+def over_rows(left: Tensor, rows: Tensor) -> Tensor:
+    """`left @ rows`."""
+    parts, even = _split(rows)
+    if parts == 1:
+        return left @ rows
+    shares = torch.bmm(left[:, :even].unflatten(1, (parts, -1)).transpose(0, 1), rows[:even].unflatten(0, (parts, -1)))
+    return shares.sum(0).addmm_(left[:, even:], rows[even:])
+
+
+def _split(rows: Tensor) -> tuple[int, int]:
+    """A part for each thread, and the rows that they cover. BLAS may leave a skinny product on one thread."""
+    parts = max(1, min(torch.get_num_threads(), len(rows), rows.numel() // _PART_VALUES)) if rows.is_cpu else 1
+    return parts, len(rows) - len(rows) % parts
+
+
 class DenseRows(Rows):
     def __init__(self, rows: Tensor) -> None:
         self.rows = rows
 
     def forward(self, weight: Tensor) -> Tensor:
-        return weight @ self.rows.T
+        parts, even = _split(self.rows)
+        if parts == 1:
+            return weight @ self.rows.T
+        shares = torch.bmm(weight.expand(parts, -1, -1), self.rows[:even].unflatten(0, (parts, -1)).mT)
+        return torch.cat([*shares, weight @ self.rows[even:].T], 1)
 
     def backward(self, slopes: Tensor) -> Tensor:
-        return slopes @ self.rows
+        return over_rows(slopes, self.rows)
 
     def backward_by_group(self, slopes: Tensor, segments: list[Segment], out: Tensor) -> None:
         for group, start, stop in segments:
-            out[group].add_((slopes[:, start:stop] @ self.rows[start:stop]).to(out.device))
+            out[group].add_(over_rows(slopes[:, start:stop], self.rows[start:stop]).to(out.device))
 
     def squares(self, weights: Tensor) -> Tensor:
         return weights @ self.rows.square()

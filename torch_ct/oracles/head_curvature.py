@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_ct.oracles.blocks import Rows
+from torch_ct.oracles.blocks import Rows, over_rows
 
 _EXACT_UP_TO = 1024  # parameters
 _EXACT_COST = 30  # sweeps
@@ -81,10 +81,10 @@ def _softmax_hessian(features: Tensor, importance: Tensor, p: Tensor) -> Tensor:
     blocks = features.new_zeros(classes, classes, width, width)
     for a in range(classes - 1):
         weighted = ((importance * p[a] * p[a + 1 :]).T[:, :, None] * features[:, None]).flatten(1)
-        blocks[a, a + 1 :] = blocks[a + 1 :, a] = -(weighted.T @ features).view(-1, width, width)
+        blocks[a, a + 1 :] = blocks[a + 1 :, a] = -over_rows(weighted.T, features).view(-1, width, width)
     blocks.diagonal().copy_(-blocks.sum(1).permute(1, 2, 0))
     return blocks.permute(0, 2, 1, 3).reshape(classes * width, -1)
 
 
 def _gram(features: Tensor, weights: Tensor) -> Tensor:
-    return (features * weights[:, None]).T @ features
+    return over_rows((features * weights[:, None]).T, features)

@@ -57,6 +57,7 @@ class Table:
             length = max(64, min(length, int(4 * _CHUNK_VALUES / self.row_values)))
         self.chunks = [self._chunk(start, start + length) for start in range(0, len(rows), length)]
         self._kept: dict[tuple[torch.dtype, int], Rows] = {}
+        self._buffers: dict[torch.dtype, Tensor] = {}
         self._sweeps: Counter[torch.dtype] = Counter()
 
     def standardize(self, shift: Tensor | None, scale: Tensor) -> None:
@@ -64,11 +65,11 @@ class Table:
         self._kept.clear()
 
     def read(self, dtype: torch.dtype) -> Iterator[tuple[Chunk, Rows]]:
-        """Each chunk with its rows: float64 ones on `device`, and others on the features' own device."""
+        """Each chunk with its rows, which last until the next. Float64 ones are on `device`, and others on `home`."""
         self._sweeps[dtype] += 1
         keep = self._worth_keeping(dtype)
         for index, chunk in enumerate(self.chunks):
-            rows = self._kept.get((dtype, index)) or self._gather(self.rows[chunk.span], dtype)
+            rows = self._kept.get((dtype, index)) or self._gather(self.rows[chunk.span], dtype, keep)
             if keep:
                 self._kept[dtype, index] = rows
             yield chunk, rows
@@ -80,27 +81,45 @@ class Table:
         if self._on_disk or values * (dtype.itemsize + 4 * self.is_sparse) > MEMORY_BUDGET:
             return False
         # The fast path makes few float64 sweeps, and a sorted copy pays only after several.
-        return dtype == torch.float32 or self.is_sparse or (self._itemsize == 8 and self._sweeps[dtype] > 3)
+        return dtype == torch.float32 or self.is_sparse or (self._itemsize == 8 and self._sweeps[dtype] > 10)
 
     def _chunk(self, start: int, stop: int) -> Chunk:
         groups = self.groups[start:stop]
         edges = [0, *(np.flatnonzero(groups[1:] != groups[:-1]) + 1).tolist(), len(groups)]
         return Chunk(slice(start, stop), [Segment(int(groups[a]), a, b) for a, b in pairwise(edges)])
 
-    def _gather(self, index: np.ndarray, dtype: torch.dtype) -> Rows:
+    def _gather(self, index: np.ndarray, dtype: torch.dtype, keep: bool) -> Rows:
         if self.is_sparse:
             matrix = self.features[index]
             data = matrix.data if self.scale is None else matrix.data / self.scale.numpy()[matrix.indices]
             matrix.data = data.astype(np.float64 if dtype == torch.float64 else np.float32, copy=False)
             return SparseRows(matrix)
         if isinstance(self.features, Tensor):
-            rows = self.features.index_select(0, torch.from_numpy(index).to(self.home))
+            buffer = self._buffer(len(index), self.features.dtype, self.home)
+            rows = torch.index_select(self.features, 0, torch.from_numpy(index).to(self.home), out=buffer)
         else:
             rows = view_as_tensor(self.features[index])
         if self.scale is not None:
-            rows = rows.to(self.device).double()
+            rows = self._converted(rows, torch.float64)
             rows = (rows if self.shift is None else rows.sub_(self.shift)).div_(self.scale)
-        return DenseRows(rows.to(self.device).double() if dtype == torch.float64 else rows.to(dtype).to(self.home))
+        if keep:
+            return DenseRows(torch.empty_like(rows, dtype=dtype, device=self._device_for(dtype)).copy_(rows))
+        return DenseRows(self._converted(rows, dtype))
+
+    def _device_for(self, dtype: torch.dtype) -> torch.device:
+        return self.device if dtype == torch.float64 else self.home
+
+    def _converted(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
+        if rows.dtype == dtype:
+            return rows
+        device = self._device_for(dtype)
+        return self._buffer(len(rows), dtype, device).copy_(rows.to(device) if dtype == torch.float64 else rows)
+
+    def _buffer(self, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Reused from chunk to chunk: faulting in fresh pages takes several times as long as filling them."""
+        if dtype not in self._buffers or len(self._buffers[dtype]) < length:
+            self._buffers[dtype] = torch.empty(length, self.width, dtype=dtype, device=device)
+        return self._buffers[dtype][:length]
 
 
 def view_as_tensor(array: np.ndarray) -> Tensor:
