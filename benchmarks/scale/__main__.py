@@ -1,6 +1,5 @@
 """How `fit_head` scales, on synthetic float16 features read from disk. Run it on an idle Linux machine."""
 
-import argparse
 import json
 import os
 import subprocess
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.paper.report import markdown
+from benchmarks.parts import run_parts
 
 CACHE = Path(".cache/scale")
 CLASSES = 10
@@ -63,7 +63,9 @@ def growth() -> None:
 
 
 def two_ranks() -> None:
-    one, two = (run(1_000_000, 512, 10, ranks) for ranks in (1, 2))
+    """The better of two runs each, taken in turn, so that neither side alone pays for a cold file."""
+    runs = [run(1_000_000, 512, 10, ranks) for ranks in (1, 2, 1, 2)]
+    one, two = (min(runs[side::2], key=lambda result: result["seconds"]) for side in (0, 1))
     print(
         f"1,000,000 × 512, one thread a rank: {one['seconds']:.1f} s and {one['sweeps']} sweeps on one rank, "
         f"{two['seconds']:.1f} s and {two['sweeps']} on two: {one['seconds'] / two['seconds']:.2f}× as fast."
@@ -73,8 +75,4 @@ def two_ranks() -> None:
 PARTS = {"growth": growth, "disk": lambda: table((2_000_000, 512, 10)), "ranks": two_ranks}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PARTS)
-    only = parser.parse_args().only
-    for part in [only] if only else PARTS:
-        PARTS[part]()
+    run_parts(__doc__, PARTS)

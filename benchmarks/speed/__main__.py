@@ -1,6 +1,5 @@
 """Time torch_ct against an ordinary fit and against its peers. Run it on an idle machine."""
 
-import argparse
 import json
 import math
 import statistics
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.paper.problems import build
 from benchmarks.paper.report import markdown, power
+from benchmarks.parts import run_parts
 from benchmarks.speed import overhead, peers, yardstick
 from benchmarks.speed.workloads import WORKLOADS, image_features
 
@@ -84,8 +84,4 @@ def own_overhead() -> None:
 PARTS = {"fits": ordinary_fits, "peers": other_tools, "overhead": own_overhead}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PARTS)
-    only = parser.parse_args().only
-    for part in [only] if only else PARTS:
-        PARTS[part]()
+    run_parts(__doc__, PARTS)
