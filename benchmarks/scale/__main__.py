@@ -64,10 +64,10 @@ def growth() -> None:
 
 def two_ranks() -> None:
     """The better of two runs each, taken in turn, so that neither side alone pays for a cold file."""
-    runs = [run(1_000_000, 512, 10, ranks) for ranks in (1, 2, 1, 2)]
+    runs = [run(300_000, 512, 10, ranks) for ranks in (1, 2, 1, 2)]
     one, two = (min(runs[side::2], key=lambda result: result["seconds"]) for side in (0, 1))
     print(
-        f"1,000,000 × 512, one thread a rank: {one['seconds']:.1f} s and {one['sweeps']} sweeps on one rank, "
+        f"300,000 × 512, one thread a rank: {one['seconds']:.1f} s and {one['sweeps']} sweeps on one rank, "
         f"{two['seconds']:.1f} s and {two['sweeps']} on two: {one['seconds'] / two['seconds']:.2f}× as fast."
     )
 

@@ -20,12 +20,12 @@ def test_random_heads(seed):
     check(draw(seed, entry="fit_head"))
 
 
-@pytest.mark.parametrize(("seed", "entry"), enumerate(4 * list(ENTRIES)[1:]))
+@pytest.mark.parametrize(("seed", "entry"), list(enumerate(4 * list(ENTRIES)[1:])))
 def test_random_problems_through_the_other_entries(seed, entry):
     check(draw(seed, entry=entry))
 
 
-@pytest.mark.parametrize(("seed", "dual"), enumerate(UNCERTAINTIES))
+@pytest.mark.parametrize(("seed", "dual"), list(enumerate(UNCERTAINTIES)))
 @pytest.mark.parametrize(("method", "entry"), [("auto", "mapping"), ("auto", "vector"), ("transport", "vector")])
 def test_every_step_with_each_uncertainty(method, entry, seed, dual):
     case = draw(seed, entry=entry, method=method, dual=dual, structure="plain", units="unit", stop=TO_THE_END)
@@ -47,7 +47,7 @@ def test_a_call_that_is_cut_short(entry, method, stop):
     assert check(draw(stop, entry=entry, method=method, structure="plain", tol=1e-3, stop=stop)).claims == 2
 
 
-@pytest.mark.parametrize(("seed", "dual"), enumerate(["simplex", "box", "polytope", "cvar"]))
+@pytest.mark.parametrize(("seed", "dual"), list(enumerate(["simplex", "box", "polytope", "cvar"])))
 @pytest.mark.parametrize("region", [None, "box", "ball"])
 def test_each_domain_with_each_projection(seed, dual, region):
     check(draw(seed, entry="saddle", method="auto", dual=dual, region=region, structure="plain", stop=None))
