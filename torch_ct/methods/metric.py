@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Metric:
-    """F is `cholesky`, or the Kronecker product of the `bases` (if any) with columns divided by `shrink`."""
+    """F is `cholesky`, the Kronecker product of `bases` with columns divided by `shrink`, or else the identity."""
 
     cholesky: Tensor | None = None
     shrink: Tensor | None = None
@@ -37,17 +37,16 @@ class Metric:
         """Gradients in the new variables: F^-1 applied to each row."""
         if self.cholesky is not None:
             return torch.linalg.solve_triangular(self.cholesky.T, rows, upper=True, left=False)
-        if self.bases is not None:
-            left, right = self.bases
-            rows = (left.T @ (rows.view(-1, len(right)) @ right).view(len(rows), len(left), -1)).flatten(1)
-        return rows if self.shrink is None else rows * self.shrink
+        if self.bases is None or self.shrink is None:
+            return rows
+        left, right = self.bases
+        return (left.T @ (rows.view(-1, len(right)) @ right).view(len(rows), len(left), -1)).flatten(1) * self.shrink
 
     def restore(self, step: Tensor) -> Tensor:
         """A step in the old variables: F^-T applied to it."""
         if self.cholesky is not None:
             return torch.linalg.solve_triangular(self.cholesky.T, step[:, None], upper=True)[:, 0]
-        step = step if self.shrink is None else step * self.shrink
-        if self.bases is not None:
-            left, right = self.bases
-            step = (left @ step.view(len(left), -1) @ right.T).flatten()
-        return step
+        if self.bases is None or self.shrink is None:
+            return step
+        left, right = self.bases
+        return (left @ (step * self.shrink).view(len(left), -1) @ right.T).flatten()

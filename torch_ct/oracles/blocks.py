@@ -30,10 +30,6 @@ class Rows(ABC):
         """Add each segment's `slopes @ rows` to its group's entry of `out`."""
 
     @abstractmethod
-    def squares(self, weights: Tensor) -> Tensor:
-        """`weights @ rows**2`."""
-
-    @abstractmethod
     def dense(self) -> Tensor: ...
 
 
@@ -70,9 +66,6 @@ class DenseRows(Rows):
         for group, start, stop in segments:
             out[group].add_(over_rows(slopes[:, start:stop], self.rows[start:stop]).to(out.device))
 
-    def squares(self, weights: Tensor) -> Tensor:
-        return weights @ self.rows.square()
-
     def dense(self) -> Tensor:
         return self.rows
 
@@ -96,6 +89,7 @@ class SparseRows(Rows):
             totals[segment.group] += (self._transpose(segment) @ columns[segment.start : segment.stop]).T
 
     def squares(self, weights: Tensor) -> Tensor:
+        """`weights @ rows**2`."""
         rows = self.rows
         return SparseRows(type(rows)((rows.data**2, rows.indices, rows.indptr), shape=rows.shape)).backward(weights)
 

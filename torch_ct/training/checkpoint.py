@@ -67,11 +67,10 @@ def restore(state: Mapping[str, Any], problem: ClosureProblem, run: Run) -> Run:
     """The saved run. With another tolerance it goes on to that one, and with another method it keeps its bounds."""
     like, oracle = run.solver, run.solver.oracle
     oracle.gradient_calls, oracle.value_calls = state["gradient_calls"], state["value_calls"]
-    adversary, domain = oracle.problem.adversary, oracle.problem.domain
+    adversary = oracle.problem.adversary
     if adversary is not None and not adversary.normalized:  # the multipliers' caps may have been raised
         oracle.problem.adversary = Adversary(Box(adversary.domain.low, state["weight_limits"]))
-        domain = oracle.problem.adversary.domain
-    oracle.problem.domain = domain
+        oracle.problem.domain = oracle.problem.adversary.domain
     if state["run"] is None:
         solver = Solver.create(
             oracle, state["parameters"].to(problem.start.device, torch.float64), like.tolerance, like.choice

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ct.methods.probes import noise
 from torch_ct.oracles.closures import ClosureLosses
 from torch_ct.oracles.isolation import undisturbed
 from torch_ct.oracles.parameters import Parameters
@@ -123,10 +124,8 @@ class ClosureProblem:
         self._precision.audit.forget_changes()
 
     def _near_start(self, radius: float) -> Tensor:
-        generator = torch.Generator().manual_seed(0)
-        noise = torch.randn(len(self.start), dtype=torch.float64, device="cpu", generator=generator)
         size = self.start.abs() + 1 / math.sqrt(len(self.start))
-        return self.parameters.round(self.start + radius * size * noise.to(self.start.device))
+        return self.parameters.round(self.start + radius * size * noise(len(self.start), 0).to(self.start.device))
 
     def _combine(self, local: ClosureLosses, own: np.ndarray, own_sizes: np.ndarray | None) -> None:
         """Agree on the groups, and weigh this rank's means by its share of each group's rows."""

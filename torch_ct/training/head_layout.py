@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ct.oracles.blocks import SparseRows
 from torch_ct.oracles.table import Table
 from torch_ct.oracles.team import Team
 from torch_ct.training.objective import read_point
@@ -77,7 +78,10 @@ def column_statistics(table: Table, team: Team) -> tuple[Tensor, Tensor]:
     team.sum(mean)
     for chunk, block in table.read(torch.float64):
         weights = shares[None, chunk.span] / rows
-        variance += (block.squares(weights) if table.is_sparse else weights @ (block.dense() - mean).square())[0]
+        if isinstance(block, SparseRows):
+            variance += block.squares(weights)[0]
+        else:
+            variance += (weights @ (block.dense() - mean).square())[0]
     variance = team.sum(variance) - (mean.square() if table.is_sparse else 0.0)
     constant = variance <= (1e-13 if table.is_sparse else 1e-26) * mean.square()
     return mean, torch.where(constant, 1.0, variance.sqrt())
