@@ -5,10 +5,10 @@ import torch
 from scipy.optimize import lsq_linear
 
 from torch_ct import Box
-from torch_ct.bounds.problem import Problem
 from torch_ct.oracles.function import FunctionOracle
 from torch_ct.oracles.parameters import Parameters
 from torch_ct.oracles.precision import Precision
+from torch_ct.problem.problem import Problem
 
 
 class Game:

@@ -1,11 +1,19 @@
-import re
+import ast
 from pathlib import Path
 
 import pytest
 
 import torch_ct
 
-LAYERS = ["training", "monitor", "oracles", "methods", "bounds", "dual"]
+PACKAGE = Path(torch_ct.__file__).parent
+# Imports point down this list. Every folder of the package must be on it, nested ones too.
+FOLDERS = [
+    "certifiers", "heads", "heads/inputs", "heads/tuning", "networks", "online", "driver", "monitor",
+    "methods", "methods/quasi_newton", "methods/paper",
+    "oracles", "oracles/closures", "oracles/linear", "oracles/distributed",
+    "bounds", "bounds/tracing", "problem", "dual",
+]  # fmt: skip
+LAYERS = [folder for folder in FOLDERS if "/" not in folder]
 PROMISED = {
     "Box", "CVaR", "Certificate", "ChiSquarePenalty", "ConstrainedCertifier", "Convexity", "GroupBalancedSampler",
     "GroupDROCertifier", "GroupDROLoss", "HeadGap", "KLPenalty", "L1Penalty", "Polytope", "Simplex", "Status",
@@ -13,15 +21,46 @@ PROMISED = {
 }  # fmt: skip
 
 
-def imports_of(layer):
-    text = "\n".join(path.read_text() for path in (Path(torch_ct.__file__).parent / layer).glob("*.py"))
-    return set(re.findall(r"^\s*(?:from|import) (torch(?:_ct\.\w+)?)\b", text, re.MULTILINE))
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = "torch_ct" if node.level else node.module  # a relative import hides its layer, so it is a fault
+            yield from (f"{module}.{alias.name}".split(".") for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    allowed = {f"torch_ct.{lower}" for lower in LAYERS[LAYERS.index(layer) :]}
-    assert imports_of(layer) <= (allowed if layer == "dual" else allowed | {"torch"})
+def faults(package):
+    for path in sorted(package.glob("*/**/*.py")):
+        name = path.relative_to(package)
+        if name.parent.as_posix() not in FOLDERS:
+            yield f"{name} is in an unknown folder"
+            continue
+        layer = name.parts[0]
+        for parts in imports_of(path):
+            upward = parts[0] == "torch_ct" and ".".join(parts[1:2]) not in LAYERS[LAYERS.index(layer) :]
+            if upward or (layer == "dual" and parts[0] == "torch"):
+                yield f"{name} imports {'.'.join(parts)}"
+
+
+def test_imports_point_down():
+    assert list(faults(PACKAGE)) == []
+
+
+@pytest.mark.parametrize(
+    ("file", "code", "fault"),
+    [
+        ("oracles/linear/rows.py", "def f():\n    from torch_ct.heads import fit", "imports torch_ct.heads.fit"),
+        ("bounds/lower.py", "from torch_ct import driver", "imports torch_ct.driver"),
+        ("dual/domains.py", "import torch.nn", "imports torch.nn"),
+        ("extras/thing.py", "", "is in an unknown folder"),
+        ("oracles/extras/thing.py", "", "is in an unknown folder"),
+    ],
+)
+def test_a_fault_is_seen(tmp_path, file, code, fault):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text(code)
+    assert list(faults(tmp_path)) == [f"{Path(file)} {fault}"]
 
 
 def test_the_exported_names_are_the_promised_ones():

@@ -6,7 +6,7 @@ from benchmarks.paper import published
 from torch_ct.dual.centres import CENTRES
 
 SINGLE_LOOP_CALLS = 100_000
-SINGLE_LOOP_CALLS_ON_TEXT = 10_000  # unless the mode is "full": a sweep over text costs up to six over Adult
+SINGLE_LOOP_CALLS_ON_TEXT = 10_000  # unless the mode is "full": a pass over text costs up to six over Adult
 
 
 @dataclass(frozen=True)

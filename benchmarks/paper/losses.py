@@ -54,7 +54,7 @@ class LogisticLosses:
 
 
 def _sigmoid(z: np.ndarray) -> np.ndarray:
-    """Several times faster than scipy.special.expit, which would take a third of a sweep over Adult."""
+    """Several times faster than scipy.special.expit, which would take a third of a pass over Adult."""
     return 1 / (1 + np.exp(np.minimum(-z, 700)))
 
 

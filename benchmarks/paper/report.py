@@ -53,7 +53,7 @@ def calls_table(rows: list[Row], results: Results) -> str:
 
 
 def _against_paper(rows: list[Row], results: Results) -> Iterator[str]:
-    """Practical CT against the paper's, and every sweep of `auto` against the Tx of the paper's best method."""
+    """Practical CT against the paper's, and every pass of `auto` against the Tx of the paper's best method."""
     lines, worst_ratios, gains = [], [], []
     for row in rows:
         line = [*_label(row["ct"]), "not run", "", "not run", "", ""]
@@ -67,7 +67,7 @@ def _against_paper(rows: list[Row], results: Results) -> Iterator[str]:
             line[5:] = f"{auto.tx + auto.ty:,}", f"{best:,}", f"{gains[-1]:,.0f}×"
         lines.append(line)
     ct_headings = "CT over the paper's, Tx / Ty", "CT's time outside the kernels"
-    yield markdown(["problem", "κ", "gap", *ct_headings, "auto's sweeps", "paper's best Tx", "gain"], lines)
+    yield markdown(["problem", "κ", "gap", *ct_headings, "auto's passes", "paper's best Tx", "gain"], lines)
     if worst_ratios:
         within = sum(ratio <= RATIO_LIMIT for ratio in worst_ratios)
         yield (
@@ -78,7 +78,7 @@ def _against_paper(rows: list[Row], results: Results) -> Iterator[str]:
         yield (
             f"`auto` beats the paper's best method in {sum(gain > 1 for gain in gains)} of {len(gains)} cells, by "
             f"{np.exp(np.log(gains).mean()):.0f}× in geometric mean and {np.min(gains):.0f}× at least. Its SQP uses a "
-            "richer oracle than the paper's: a gradient for each group in one sweep."
+            "richer oracle than the paper's: a gradient for each group in one pass."
         )
 
 

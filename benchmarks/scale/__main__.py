@@ -14,7 +14,7 @@ from benchmarks.parts import run_parts
 
 CACHE = Path(".cache/scale")
 CLASSES = 10
-HEADINGS = ("rows", "features", "groups", "status", "sweeps", "s", "ms a sweep", "peak MB")
+HEADINGS = ("rows", "features", "groups", "status", "passes", "s", "ms a pass", "peak MB")
 
 
 def write_data(rows: int, columns: int) -> Path:
@@ -51,9 +51,9 @@ def run(rows: int, columns: int, groups: int, ranks: int | None = None) -> dict:
 def table(*sizes: tuple[int, int, int]) -> None:
     def row(size: tuple[int, int, int]) -> list[str]:
         result = run(*size)
-        seconds, sweeps = result["seconds"], result["sweeps"]
-        cells = f"{seconds:.1f}", f"{1e3 * seconds / sweeps:.0f}", f"{result['megabytes']:.0f}"
-        return [*(f"{number:,}" for number in size), f"{result['status']}, {result['gap']:.0e}", str(sweeps), *cells]
+        seconds, passes = result["seconds"], result["passes"]
+        cells = f"{seconds:.1f}", f"{1e3 * seconds / passes:.0f}", f"{result['megabytes']:.0f}"
+        return [*(f"{number:,}" for number in size), f"{result['status']}, {result['gap']:.0e}", str(passes), *cells]
 
     print(markdown(HEADINGS, map(row, sizes)), end="\n\n")
 
@@ -67,8 +67,8 @@ def two_ranks() -> None:
     runs = [run(300_000, 512, 10, ranks) for ranks in (1, 2, 1, 2)]
     one, two = (min(runs[side::2], key=lambda result: result["seconds"]) for side in (0, 1))
     print(
-        f"300,000 × 512, one thread a rank: {one['seconds']:.1f} s and {one['sweeps']} sweeps on one rank, "
-        f"{two['seconds']:.1f} s and {two['sweeps']} on two: {one['seconds'] / two['seconds']:.2f}× as fast."
+        f"300,000 × 512, one thread a rank: {one['seconds']:.1f} s and {one['passes']} passes on one rank, "
+        f"{two['seconds']:.1f} s and {two['passes']} on two: {one['seconds'] / two['seconds']:.2f}× as fast."
     )
 
 

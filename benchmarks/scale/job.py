@@ -47,7 +47,7 @@ def measure(folder: Path, group_count: int) -> dict:
         dist.destroy_process_group()
     return {
         "seconds": seconds,
-        "sweeps": certificate.gradient_calls + certificate.value_calls,
+        "passes": certificate.gradient_calls + certificate.value_calls,
         "megabytes": (max(samples) - samples[0]) / 1e6,
         "status": certificate.status,
         "gap": certificate.gap,

@@ -26,14 +26,14 @@ def summarize(outcomes: list[Outcome]) -> bool:
     """Print the tables. Returns whether nothing was false, nothing crashed, and enough was certified."""
     for key in ("entry", "method", "dtype"):
         parts = {name: [o for o in outcomes if getattr(o, key) == name] for name in {getattr(o, key) for o in outcomes}}
-        headings = (key, "problems", "statuses", "median sweeps", "most sweeps", "seconds")
+        headings = (key, "problems", "statuses", "median passes", "most passes", "seconds")
         print(markdown(headings, (_row(name, parts[name]) for name in sorted(parts))), end="\n\n")
     false, crashed = [o.seed for o in outcomes if o.faults], [o.seed for o in outcomes if o.crash]
     wide = [o for o in outcomes if o.dtype == "float64"]
     missed = [o.seed for o in wide if o.status != "certified"]
     print(f"{len(outcomes)} problems and {sum(o.claims for o in outcomes)} certificates judged")
     print(f"false: {len(false)} {false[:40]}\ncrashed: {len(crashed)} {crashed[:40]}")
-    print(f"float64 certified within {BUDGET} sweeps: {len(wide) - len(missed)} of {len(wide)}; not {missed[:40]}")
+    print(f"float64 certified within {BUDGET} passes: {len(wide) - len(missed)} of {len(wide)}; not {missed[:40]}")
     return not false and not crashed and len(missed) <= (1 - CERTIFIED_SHARE) * len(wide)
 
 

@@ -12,7 +12,7 @@ import torch_ct
 from benchmarks.soundness.cases import Case
 from benchmarks.soundness.judge import Claim
 
-BUDGET = 5000  # sweeps
+BUDGET = 5000  # passes
 ROW_LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "cross_entropy": lambda scores, targets: F.cross_entropy(scores, targets, reduction="none"),
     "logistic": lambda scores, targets: F.binary_cross_entropy_with_logits(scores, targets, reduction="none"),

@@ -35,14 +35,14 @@ def ordinary_fits() -> None:
         [
             key,
             f"{result['ours']:.2f}",
-            str(result["sweeps"]),
+            str(result["passes"]),
             f"{result['theirs']:.2f}",
             "{0.solver}, tol {0.tol:.0e}, reached {0.gap:.0e}".format(result["setting"]),
             f"{ratios[key]:.2f}×",
         ]
         for key, result in results
     )
-    print(markdown(("workload", "fit_head, s", "sweeps", "scikit-learn, s", "its best setting", "ratio"), rows))
+    print(markdown(("workload", "fit_head, s", "passes", "scikit-learn, s", "its best setting", "ratio"), rows))
     print(f"\nGeometric mean: {statistics.geometric_mean(ratios.values()):.2f}×\n")
     plot(ratios)
 
@@ -76,9 +76,9 @@ def own_overhead() -> None:
     certificate = result["certificate"]
     print(
         f"GroupDROCertifier: {result['share']:.0%} of {result['seconds']:.1f} s in the user's passes "
-        f"({certificate.gradient_calls + certificate.value_calls} sweeps, {certificate.status})."
+        f"({certificate.gradient_calls + certificate.value_calls} passes, {certificate.status})."
     )
-    print(f"A fit_head sweep takes {overhead.sweep_over_products(workload):.2f}× its two bare matrix products.")
+    print(f"A fit_head pass takes {overhead.sweep_over_products(workload):.2f}× its two bare matrix products.")
 
 
 PARTS = {"fits": ordinary_fits, "peers": other_tools, "overhead": own_overhead}

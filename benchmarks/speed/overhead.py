@@ -9,8 +9,8 @@ import torch.nn.functional as F
 import torch_ct
 from benchmarks.speed.workloads import Workload
 from benchmarks.speed.yardstick import timed
-from torch_ct.oracles.team import Team
-from torch_ct.training.head_data import HeadData, LossOptions
+from torch_ct.heads.data import HeadData, LossOptions
+from torch_ct.oracles.distributed.ranks import Ranks
 
 
 def share_in_user_code(workload: Workload) -> dict:
@@ -37,13 +37,13 @@ def share_in_user_code(workload: Workload) -> dict:
     return {"share": sum(spent) / seconds, "seconds": seconds, "certificate": certificate}
 
 
-def sweep_over_products(workload: Workload, repeats: int = 15) -> float:
-    """A float32 sweep for all the groups' gradients, over the two bare products of one weighted gradient."""
+def pass_over_products(workload: Workload, repeats: int = 15) -> float:
+    """A float32 pass for all the groups' gradients, over the two bare products of one weighted gradient."""
     options = LossOptions(workload.loss, None, False)
-    losses = HeadData(workload.features, workload.labels, workload.groups, options, Team()).losses
+    losses = HeadData(workload.features, workload.labels, workload.groups, options, Ranks()).losses
     X = torch.from_numpy(workload.features)
     weight = torch.randn(losses.outputs, X.shape[1]) / 100
     x = weight.double().flatten()
-    works = (lambda: losses.jacobian(x, rough=True)), (lambda: (weight @ X.T) @ X)
-    sweep, bare = (min(timed(work)[0] for _ in range(repeats)) for work in works)
-    return sweep / bare
+    works = (lambda: losses.jacobian(x, in_float32=True)), (lambda: (weight @ X.T) @ X)
+    one_pass, bare = (min(timed(work)[0] for _ in range(repeats)) for work in works)
+    return one_pass / bare

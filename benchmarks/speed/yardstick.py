@@ -77,5 +77,5 @@ def compare(workload: Workload, mu: float, setting: Setting, repeats: int) -> di
             raise RuntimeError(f"fit_head ended {fit.certificate.status}")
         ours.append(seconds)
         theirs.append(ordinary_fit(workload, mu, setting.solver, setting.tol)[0])
-    sweeps = fit.certificate.gradient_calls + fit.certificate.value_calls
-    return {"ridge": mu, "ours": min(ours), "theirs": min(theirs), "sweeps": sweeps, "setting": setting}
+    passes = fit.certificate.gradient_calls + fit.certificate.value_calls
+    return {"ridge": mu, "ours": min(ours), "theirs": min(theirs), "passes": passes, "setting": setting}

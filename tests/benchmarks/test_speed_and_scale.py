@@ -13,7 +13,7 @@ def test_the_yardstick_solves_the_balanced_problem():
     workload = Workload(*map(np.asarray, make_data(rows=91)))
     setting = yardstick.fastest_setting(workload, 1e-3)
     assert setting.gap <= yardstick.GAP < yardstick.ordinary_fit(workload, 1e-3, "lbfgs", 0.1)[1]
-    assert yardstick.compare(workload, 1e-3, setting, repeats=1)["sweeps"] < 40
+    assert yardstick.compare(workload, 1e-3, setting, repeats=1)["passes"] < 40
 
 
 def test_a_scale_job_certifies_from_disk(tmp_path, monkeypatch):

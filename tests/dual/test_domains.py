@@ -51,8 +51,8 @@ def test_a_polytope_of_any_size_keeps_its_equalities_and_its_support(scale, seed
     row, slope = rng.uniform(0.1, 3, 5), rng.normal(size=5)
     domain = Polytope(np.vstack([-np.eye(5), row, -row]), [0] * 5 + [scale, -scale])
     assert domain.chart.basis.shape == (5, 4)
-    assert domain.contains(domain.centre)
-    assert not domain.contains(domain.centre * (1 + 1e-11))
+    assert domain.contains(domain.interior)
+    assert not domain.contains(domain.interior * (1 + 1e-11))
     assert domain.support(slope) == pytest.approx(scale * (slope / row).max(), rel=1e-12, abs=0)
 
 

@@ -10,7 +10,7 @@ import torch
 from benchmarks.soundness.cases import draw
 from benchmarks.soundness.trial import trial
 from torch_ct.dual import linear
-from torch_ct.methods.memory import Memory
+from torch_ct.methods.quasi_newton.memory import Memory
 
 USELESS_STEPS = {
     "none": lambda vector: 0 * vector,

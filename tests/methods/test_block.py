@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.games import Game
-from torch_ct.methods.block import Block
+from torch_ct.methods.paper.block import Block
 
 
 @pytest.mark.parametrize("geometric", [False, True])

@@ -5,7 +5,7 @@ import torch
 
 from tests.linear_models import LinearTask
 from torch_ct import Convexity, GroupDROCertifier, Status
-from torch_ct.methods import solver
+from torch_ct.driver import solver
 
 LOSSES = {
     "hinge": (lambda z, s: (1 - z * s.sign()).relu(), lambda z, s: cp.pos(1 - cp.multiply(z, np.sign(s)))),

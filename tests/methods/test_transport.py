@@ -4,7 +4,7 @@ import pytest
 from tests.games import Game
 from torch_ct import solve_saddle
 from torch_ct.dual.centres import CENTRES
-from torch_ct.methods.transport import VARIANTS
+from torch_ct.methods.paper.transport import VARIANTS
 
 
 def certify(game, smoothness=1.0, tol=1e-4, **options):

@@ -6,7 +6,7 @@ from tests.games import Game
 from tests.linear_models import LinearTask, logistic
 from torch_ct import GroupDROCertifier, solve_saddle
 from torch_ct.bounds.bracket import Bracket
-from torch_ct.methods.two_point import INNER_SOLVERS, TwoPoint
+from torch_ct.methods.paper.two_point import INNER_SOLVERS, TwoPoint
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -16,7 +16,7 @@ def test_the_outer_potential_never_rises(seed):
     oracle, (start, _), best_x, optimum = game.oracle(), game.random_point(), game.solution()[0], game.optimum()
     oracle.best_response = game.response
     method = TwoPoint(
-        oracle, Bracket.start(oracle.problem, start), 1.0, game.chi, True, start, start, game.domain.centre
+        oracle, Bracket.start(oracle.problem, start), 1.0, game.chi, True, start, start, game.domain.interior
     )
     potentials = []
     while method.steps or not potentials:

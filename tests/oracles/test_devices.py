@@ -10,7 +10,8 @@ import torch.nn.functional as F
 
 from tests.linear import DECAY, assert_true_bounds, make_data, make_model
 from torch_ct import GroupDROCertifier, Simplex, fit_head, solve_saddle
-from torch_ct.oracles import head, parameters
+from torch_ct.oracles import parameters
+from torch_ct.oracles.linear import losses as head
 
 X, Y, G = make_data(rows=400, columns=30, dtype=torch.float32)
 
@@ -93,7 +94,7 @@ def test_on_mps():
 if __name__ == "__main__":
     from tests.oracles import simulated_device
 
-    head._ROUGH_FROM = 0
+    head._FLOAT32_FROM = 0
     check_results_stay_on(simulated_device.DEVICE)
     check_transfers(simulated_device.DEVICE, simulated_device.TRANSFERS)
     check_a_block_makes_no_more_transfers_when_longer(simulated_device.DEVICE, simulated_device.TRANSFERS)

@@ -8,9 +8,10 @@ from scipy import sparse
 from torch.autograd.functional import hessian, jacobian
 
 from tests.linear import make_data
-from torch_ct.oracles import blocks, head_curvature, table
-from torch_ct.oracles.team import Team
-from torch_ct.training.head_data import HeadData, LossOptions
+from torch_ct.heads.data import HeadData, LossOptions
+from torch_ct.oracles.distributed.ranks import Ranks
+from torch_ct.oracles.linear import curvature, table
+from torch_ct.oracles.linear import rows as products
 
 X, LABELS, GROUPS = make_data(rows=200)
 SOFT = X[:, :3].softmax(1)
@@ -28,7 +29,7 @@ CASES = {
 
 def kernels_and_reference(case, form, bias):
     loss, targets, smoothing, reference = CASES[case]
-    losses = HeadData(form(X.numpy()), targets, GROUPS, LossOptions(loss, None, bias, smoothing), Team()).losses
+    losses = HeadData(form(X.numpy()), targets, GROUPS, LossOptions(loss, None, bias, smoothing), Ranks()).losses
 
     def by_autograd(x):
         head = x.view(losses.outputs, -1)
@@ -43,21 +44,21 @@ def kernels_and_reference(case, form, bias):
 @pytest.mark.parametrize("case", CASES)
 def test_kernels_equal_autograd(case, form, bias, monkeypatch):
     monkeypatch.setattr(table, "_CHUNK_VALUES", 1)  # several chunks, which cut across the groups
-    monkeypatch.setattr(blocks, "_PART_VALUES", 8)  # and products split, with a remainder, among three threads
+    monkeypatch.setattr(products, "_PART_VALUES", 8)  # and products split, with a remainder, among three threads
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     losses, reference, x = kernels_and_reference(case, form, bias)
     values, rows, w = reference(x), jacobian(reference, x), torch.from_numpy(W)
     exact = {"rtol": 1e-12, "atol": 1e-13}
     torch.testing.assert_close(losses.values(x), values, **exact)
     torch.testing.assert_close(losses.weighted(x, W), (values, w @ rows), **exact)
-    torch.testing.assert_close(losses.jacobian(x, rough=False), (values, rows), **exact)
-    torch.testing.assert_close(losses.jacobian(x, rough=True), (values, rows), rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(losses.jacobian(x, in_float32=False), (values, rows), **exact)
+    torch.testing.assert_close(losses.jacobian(x, in_float32=True), (values, rows), rtol=1e-4, atol=1e-5)
     torch.testing.assert_close(losses.curvature(x, W), [hessian(lambda x: w @ reference(x), x)], **exact)
 
 
 def test_kronecker_factors_are_exact_where_all_rows_curve_alike(monkeypatch):
-    monkeypatch.setattr(head_curvature, "_EXACT_UP_TO", 0)
-    monkeypatch.setattr(head_curvature, "_ROWS_PER_COLUMN", 100)
+    monkeypatch.setattr(curvature, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(curvature, "_ROWS_PER_COLUMN", 100)
     losses, reference, x = kernels_and_reference("cross_entropy", np.asarray, True)
     left, right = losses.curvature(0 * x, W)
     expected = hessian(lambda x: torch.from_numpy(W) @ reference(x), 0 * x)

@@ -35,13 +35,13 @@ CODE = {
 def evaluate(model, code):
     precision = Precision(Parameters(list(model.parameters())))
 
-    def sweep():
+    def one_pass():
         with precision.scope(precision.parameters.read(), grad=True) as scope:
             with scope.guard():
                 loss = code()
             return loss.detach(), precision.gradient(loss, scope)
 
-    return precision, *precision.calibrate(sweep)
+    return precision, *precision.calibrate(one_pass)
 
 
 @pytest.mark.parametrize("code", CODE.values(), ids=CODE)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_ct.bounds.convexity import Examiner
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.bounds.planes import Planes
-from torch_ct.bounds.problem import Problem, Sample
+from torch_ct.problem.problem import Problem, Sample
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """The result of a run, and its JSON form."""
 
-import hashlib
 import json
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any
 
 import torch
+
+from torch_ct.problem.hashing import hash_tensors
 
 FORMAT_VERSION = 1
 _PRINTED_GROUPS = 12
@@ -57,16 +58,6 @@ class Convexity(StrEnum):
     PROVED = "proved"
     ASSUMED = "assumed"
     REFUTED = "refuted"
-
-
-def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
-    """SHA-256 of each tensor's dtype, shape and bytes, in order."""
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-        flat = tensor.detach().cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
-        digest.update(flat.view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
 
 
 @dataclass(frozen=True, repr=False)

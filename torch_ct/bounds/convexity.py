@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_ct.bounds.lower import LowerModel
-from torch_ct.bounds.problem import Problem, Sample
+from torch_ct.problem.problem import Problem, Sample
 
 _MARGIN = 1e-9  # relative; losses may lose digits inside, and a wrong refutation throws away a good certificate
 _CANCELLATION = 1e-13  # relative to the usual value: a value near zero may be a difference of terms of that size

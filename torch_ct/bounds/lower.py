@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ct.bounds.problem import ROUNDOFF, Problem
+from torch_ct.problem.problem import ROUNDOFF, Problem
 
 _MIX_ROUNDOFF = 2.0**-51  # a mixture is a handful of operations, and a block chains thousands of mixtures
 

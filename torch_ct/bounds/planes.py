@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ct.bounds.problem import ROUNDOFF, Problem, Sample
 from torch_ct.dual.linear import maximize_linear
+from torch_ct.problem.problem import ROUNDOFF, Problem, Sample
 
 
 @dataclass(frozen=True)

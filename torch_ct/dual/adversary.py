@@ -11,7 +11,7 @@ from torch_ct.dual.domains import Box, CappedSimplex, Simplex
 TOUCH = 1e-14  # a weight this near a bound or a kink is on it
 
 
-class Piece(NamedTuple):
+class PenaltyModel(NamedTuple):
     """A quadratic model of each weight's penalty, and the interval on which to use it."""
 
     low: np.ndarray
@@ -42,9 +42,9 @@ class Adversary:
         w = self.domain.vertex(losses)
         return float(w @ losses), w
 
-    def piece(self, w: np.ndarray, rising: np.ndarray) -> Piece:
+    def local_model(self, w: np.ndarray, rising: np.ndarray) -> PenaltyModel:
         """The penalty around `w`. At a kink, `rising` picks the side."""
-        return Piece(self.domain.low, self.domain.high, self.slope(w), np.zeros_like(w))
+        return PenaltyModel(self.domain.low, self.domain.high, self.slope(w), np.zeros_like(w))
 
     def prox(self, target: np.ndarray, step: float) -> np.ndarray:
         """The weights that minimize `step * penalty(w) + |w - target|^2 / 2`."""
@@ -91,11 +91,11 @@ class L1Adversary(Penalized):
         w[losses.argmax()] += (self.reference - w).sum()
         return float(w @ losses) - self.penalty(w), w
 
-    def piece(self, w: np.ndarray, rising: np.ndarray) -> Piece:
+    def local_model(self, w: np.ndarray, rising: np.ndarray) -> PenaltyModel:
         p = self.reference
         above = np.where(np.abs(w - p) <= TOUCH, rising, w > p)
         slope = np.where(above, self.strength, -self.strength)
-        return Piece(np.where(above, p, 0.0), np.where(above, 1.0, p), slope, np.zeros_like(w))
+        return PenaltyModel(np.where(above, p, 0.0), np.where(above, 1.0, p), slope, np.zeros_like(w))
 
     def _shrink(self, target: np.ndarray, step: float) -> np.ndarray:
         return target - np.clip(target - self.reference, -step * self.strength, step * self.strength)
@@ -119,8 +119,8 @@ class ChiSquareAdversary(Penalized):
         multiplier = losses.max() + self.strength * shift
         return float(multiplier + w @ (losses - multiplier)) - self.penalty(w), self.domain.restore(w)
 
-    def piece(self, w: np.ndarray, rising: np.ndarray) -> Piece:
-        return super().piece(w, rising)._replace(curvature=np.full_like(w, self.strength))
+    def local_model(self, w: np.ndarray, rising: np.ndarray) -> PenaltyModel:
+        return super().local_model(w, rising)._replace(curvature=np.full_like(w, self.strength))
 
     def _shrink(self, target: np.ndarray, step: float) -> np.ndarray:
         return (target + step * self.strength * self.reference) / (1 + step * self.strength)
@@ -140,10 +140,10 @@ class KLAdversary(Penalized):
         w = self.reference * np.exp(np.maximum(losses - top, -800 * self.strength) / self.strength)
         return float(top + self.strength * np.log(w.sum())), w / w.sum()
 
-    def piece(self, w: np.ndarray, rising: np.ndarray) -> Piece:
+    def local_model(self, w: np.ndarray, rising: np.ndarray) -> PenaltyModel:
         # The model is poor near zero, so one step may take at most 99% of a weight.
         floored = np.maximum(w, TOUCH / 10)
-        return Piece(w / 100, self.domain.high, self.slope(floored), self.strength / floored)
+        return PenaltyModel(w / 100, self.domain.high, self.slope(floored), self.strength / floored)
 
     def _shrink(self, target: np.ndarray, step: float) -> np.ndarray:
         scale = step * self.strength

@@ -23,9 +23,9 @@ class Chart(NamedTuple):
 
 
 class Domain(ABC):
-    """A polytope. `centre` lies in its relative interior."""
+    """A polytope. `interior` is a point well inside it."""
 
-    centre: np.ndarray
+    interior: np.ndarray
 
     @abstractmethod
     def support(self, slope: np.ndarray) -> float:
@@ -43,7 +43,7 @@ class Domain(ABC):
         basis, A, b = self._facets()
         rows = A @ basis
         kept = np.linalg.norm(rows, axis=1) > 1e-12
-        return Chart(self.centre, basis, rows[kept], (b - A @ self.centre)[kept])
+        return Chart(self.interior, basis, rows[kept], (b - A @ self.interior)[kept])
 
     @abstractmethod
     def _facets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,7 +60,7 @@ class Box(Domain):
         self.low, self.high = (side.copy() for side in np.broadcast_arrays(low, high))
         if (self.low > self.high).any():
             raise ValueError(f"low exceeds high at position {int(np.argmax(self.low > self.high))}")
-        self.centre = (self.low + self.high) / 2
+        self.interior = (self.low + self.high) / 2
 
     def __repr__(self) -> str:
         return f"Box({self.low.tolist()}, {self.high.tolist()})"
@@ -87,7 +87,7 @@ class CappedSimplex(Box):
 
     def __init__(self, caps: np.ndarray) -> None:
         super().__init__(0.0, np.minimum(caps, 1.0))
-        self.centre = self.high / self.high.sum()
+        self.interior = self.high / self.high.sum()
 
     def vertex(self, slope: np.ndarray) -> np.ndarray:
         order = np.argsort(-slope, kind="stable")
@@ -154,9 +154,9 @@ class Polytope(Domain):
             if vertex is None:
                 raise ValueError(f"the Polytope is unbounded along {direction.tolist()}; add rows that bound it")
             extremes.append(self._unit * vertex.point)
-        self.centre = np.mean(extremes, axis=0)
+        self.interior = np.mean(extremes, axis=0)
         self._reach = 2 * np.abs(extremes).max(axis=0) + 1e-6 * self._unit  # bounds |y|, with room for the LP's error
-        self._equalities = self._limits - self._rows @ self.centre <= 1e-13 * (abs(self._rows) @ self._reach)
+        self._equalities = self._limits - self._rows @ self.interior <= 1e-13 * (abs(self._rows) @ self._reach)
 
     def __repr__(self) -> str:
         return f"Polytope({self.A.tolist()}, {self.b.tolist()})"

@@ -34,7 +34,7 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
         if not (moving & (turned | ~settled)).any():
             break
         index, rising = np.flatnonzero(moving), slope > 0
-        low, high, cost, bend = (part[index] for part in adversary.piece(w, rising))
+        low, high, cost, bend = (part[index] for part in adversary.local_model(w, rising))
         matrix = model.curvature(index)
         step = _solve(
             matrix + np.diag(bend), slope[index] - cost, low - w[index], high - w[index], adversary.normalized
@@ -56,7 +56,7 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
             (moved[index] >= high - TOUCH) & (high < domain.high[index])
         )
         w = domain.restore(np.where(moved <= domain.low + TOUCH, domain.low, moved))
-        curved = np.abs(adversary.piece(w, rising).curvature[index] - bend) > 1e-4 * bend
+        curved = np.abs(adversary.local_model(w, rising).curvature[index] - bend) > 1e-4 * bend
         settled[index] = ~(ended[index] & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > 1e-12))
         if settled.all() and not ended.any():
             break
@@ -66,8 +66,8 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
 def _working_set(adversary: Adversary, w: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, float]:
     """The weights that are free, with the most pressed of those on a bound or kink; and the multiplier of their sum."""
     always = np.ones(len(w), dtype=bool)
-    up = np.where(w >= adversary.domain.high - TOUCH, -np.inf, slope - adversary.piece(w, always).slope)
-    down = np.where(w <= adversary.domain.low + TOUCH, np.inf, slope - adversary.piece(w, ~always).slope)
+    up = np.where(w >= adversary.domain.high - TOUCH, -np.inf, slope - adversary.local_model(w, always).slope)
+    down = np.where(w <= adversary.domain.low + TOUCH, np.inf, slope - adversary.local_model(w, ~always).slope)
     moving = up == down
     floor, ceiling = (down.min(), up.max()) if adversary.normalized else (0.0, 0.0)
     if not (np.isfinite(floor) and np.isfinite(ceiling)):

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.dual.centres import DEFAULT_CENTRE
-from torch_ct.methods.descent import Descent
-from torch_ct.methods.level import Level
-from torch_ct.methods.localizer import MAX_DIMENSION, Localizer
-from torch_ct.methods.memory import Memory
-from torch_ct.methods.multipliers import Multipliers
-from torch_ct.methods.oracle import MEMORY_BUDGET, Oracle, Stalled
-from torch_ct.methods.sqp import SQP
-from torch_ct.methods.tolerance import Tolerance
-from torch_ct.methods.transport import Transport
-from torch_ct.methods.weighted import WeightedOracle
+from torch_ct.methods.paper.localizer import MAX_DIMENSION, Localizer
+from torch_ct.methods.paper.transport import Transport
+from torch_ct.methods.quasi_newton.descent import Descent
+from torch_ct.methods.quasi_newton.level import Level
+from torch_ct.methods.quasi_newton.memory import Memory
+from torch_ct.methods.quasi_newton.multipliers import Multipliers
+from torch_ct.methods.quasi_newton.sqp import SQP
+from torch_ct.oracles.oracle import MEMORY_BUDGET, Oracle, Stalled
+from torch_ct.oracles.weighted import WeightedOracle
+from torch_ct.problem.tolerance import Tolerance
 
 _MAX_ALL_ACTIVE = 300  # a smooth penalty keeps every weight in the QP, whose cost is cubic
 _SHORT_PATIENCE = 40
@@ -25,7 +25,7 @@ _STATIONARY_FALL = 1e-4
 
 @dataclass
 class Auto:
-    """`gap`, `estimate` and `upper` are the marks that count as progress to beat, and `idle` the sweeps since."""
+    """`gap`, `estimate` and `upper` are the marks that count as progress to beat, and `idle` the passes since."""
 
     oracle: Oracle
     bracket: Bracket
@@ -54,7 +54,7 @@ class Auto:
                 return complete
         self.idle = 0
         if not (isinstance(self.fast, SQP) and self.fast.relax()):
-            if self._local() or self._near_rounding() or len(self.oracle.problem.domain.centre) > MAX_DIMENSION:
+            if self._local() or self._near_rounding() or len(self.oracle.problem.domain.interior) > MAX_DIMENSION:
                 raise Stalled
             self.fast, self.falling_back, self.gap = None, True, self.bracket.gap
         return False
@@ -72,26 +72,26 @@ class Auto:
         if not isinstance(oracle, WeightedOracle):
             localizer = self._new_localizer() if self.transport is None else self.transport.localizer.copy()
             return Level(oracle, bracket, localizer, Descent(x, oracle.problem.mu, memory))
-        centre = oracle.problem.domain.centre
+        centre = oracle.problem.domain.interior
         crowded = oracle.adversary.strongly_concave and len(centre) > _MAX_ALL_ACTIVE
         if crowded or not oracle.losses.cheap_jacobian or 8 * len(centre) * len(x) > MEMORY_BUDGET:
             centre = centre if bracket.model is None else bracket.model.y
             return Multipliers(oracle, bracket, Descent(x, oracle.problem.mu, memory), centre)
-        drafting = oracle.rough_run > 0 and self.transport is None
+        drafting = oracle.float32_streak > 0 and self.transport is None
         return SQP(oracle, bracket, self.tolerance, memory, drafting, oracle.losses.curvature_cost is not None)
 
     def _new_localizer(self) -> Localizer:
         return Localizer.around(self.oracle.problem, self.bracket.best.x, DEFAULT_CENTRE)
 
     def _patience(self, fast: SQP | Multipliers | Level) -> float:
-        """Sweeps allowed without progress: at most a constant times the cost of an epoch of transport."""
+        """Passes allowed without progress: at most a constant times the cost of an epoch of transport."""
         if self._local():
             return _STATIONARY_WINDOW
         if self._near_rounding() or (isinstance(fast, SQP) and (fast.drafting or fast.metric.cholesky is not None)):
             return _SHORT_PATIENCE
         memory = fast.memory if isinstance(fast, SQP) else fast.descent.memory
         kappa = 1.0 if isinstance(fast, SQP) and fast.curved else memory.steepest / self.oracle.problem.mu
-        groups = len(self.oracle.problem.domain.centre)
+        groups = len(self.oracle.problem.domain.interior)
         return 150 + 2 * groups + min(math.sqrt(groups * kappa), _MAX_PATIENCE)
 
     def _progressed(self) -> bool:

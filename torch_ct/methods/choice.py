@@ -8,11 +8,11 @@ from typing import Any
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.dual.centres import CENTRES, DEFAULT_CENTRE
 from torch_ct.methods.auto import Auto
-from torch_ct.methods.localizer import MAX_DIMENSION, Localizer
-from torch_ct.methods.oracle import Method, Oracle
-from torch_ct.methods.tolerance import Tolerance, number
-from torch_ct.methods.transport import VARIANTS, Transport
-from torch_ct.methods.two_point import INNER_SOLVERS, TwoPoint
+from torch_ct.methods.paper.localizer import MAX_DIMENSION, Localizer
+from torch_ct.methods.paper.transport import VARIANTS, Transport
+from torch_ct.methods.paper.two_point import INNER_SOLVERS, TwoPoint
+from torch_ct.oracles.oracle import Method, Oracle
+from torch_ct.problem.tolerance import Tolerance, number
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "auto": {},
@@ -55,7 +55,7 @@ class MethodChoice:
         problem, x, options = oracle.problem, bracket.best.x, self.options
         if self.name == "two_point":
             L, closed_form = self.smoothness or problem.mu, options["inner"] == "closed_form"
-            return TwoPoint(oracle, bracket, L, options["coupling"], closed_form, x, x, problem.domain.centre)
+            return TwoPoint(oracle, bracket, L, options["coupling"], closed_form, x, x, problem.domain.interior)
         if self.name == "auto" and problem.project is None:
             return Auto(oracle, bracket, tolerance, self.smoothness)
         options = _DEFAULTS["transport"] | options  # L-BFGS cannot follow a projection

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
-from torch_ct.bounds.problem import Sample
-from torch_ct.methods.block import secant
-from torch_ct.methods.oracle import Oracle, Stalled
+from torch_ct.methods.paper.block import secant
 from torch_ct.methods.probes import noise
+from torch_ct.oracles.oracle import Oracle, Stalled
+from torch_ct.problem.problem import Sample
 
 _HALVINGS = 30
 _LAST_HALVINGS = 8
@@ -32,9 +32,9 @@ class KinkSearch:
     curvatures: list[float] = field(default_factory=list)
 
     def advance(self) -> bool:
-        """One sweep. Returns True if the search is over and found nothing, and stalls if it found a kink."""
+        """One pass. Returns True if the search is over and found nothing, and stalls if it found a kink."""
         problem = self.oracle.problem
-        sample = self.oracle.gradient(problem.feasible(self._point()), problem.domain.centre)
+        sample = self.oracle.gradient(problem.feasible(self._point()), problem.domain.interior)
         if len(self.ends) < 2:
             self.ends.append(sample)
             return False

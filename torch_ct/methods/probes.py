@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
-from torch_ct.bounds.problem import Sample
-from torch_ct.methods.oracle import Oracle
+from torch_ct.oracles.oracle import Oracle
+from torch_ct.problem.problem import Sample
 
 _FAR = 7
 _KRYLOV = 5

@@ -1,1 +1,1 @@
-"""Sweeps over the data: closures, linear heads and plain functions, with precision and sharding around them."""
+"""Passes over the data: closures, linear heads and plain functions, with precision and sharding around them."""

@@ -7,25 +7,25 @@ import torch
 from torch import Tensor
 
 from torch_ct.bounds.lower import LowerModel
-from torch_ct.bounds.problem import Problem, Sample
-from torch_ct.methods.oracle import Oracle
+from torch_ct.oracles.oracle import Oracle
 from torch_ct.oracles.precision import Precision
+from torch_ct.problem.problem import Problem, Sample
 
 
 class FunctionOracle(Oracle):
-    """`precision` holds one tensor, the x that `f` receives. Construction spends one sweep on choosing its mode."""
+    """`precision` holds one tensor, the x that `f` receives. Construction spends one pass on choosing its mode."""
 
     def __init__(self, problem: Problem, f: Callable[[Tensor, Tensor], Tensor], precision: Precision) -> None:
         super().__init__(problem, precision.parameters.sizes)
         self.f, self.precision = f, precision
-        precision.calibrate(lambda: self._sweep(precision.parameters.read(), problem.domain.centre, True))
+        precision.calibrate(lambda: self._pass(precision.parameters.read(), problem.domain.interior, True))
         problem.roundoff = precision.roundoff
         self.gradient_calls += 1
 
     def check_repeatable(self, x: Tensor) -> None:
         """Refuse a random f. The point is moved off x, since noise often vanishes at zero."""
         x = self.problem.feasible(x + 1e-3 * torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device))
-        first, second = (self.value(x, self.problem.domain.centre) for _ in range(2))
+        first, second = (self.value(x, self.problem.domain.interior) for _ in range(2))
         if abs(first.value - second.value) > 2 * first.error + 1e-11 * abs(first.value):
             raise ValueError("f is random: two evaluations at one point differ, so no bound can hold")
 
@@ -41,12 +41,12 @@ class FunctionOracle(Oracle):
 
     def tangent(self, x: Tensor, y: np.ndarray) -> tuple[LowerModel, Tensor]:
         x = self.precision.snap(x)
-        value, slope, gradient = self._sweep(x, y, True)
+        value, slope, gradient = self._pass(x, y, True)
         self.gradient_calls += 1
         return LowerModel.tangent(self.problem, x, y, value - self._error(value, slope, y), gradient), gradient
 
     def _sample(self, x: Tensor, y: np.ndarray, with_gradient: bool) -> Sample:
-        value, slope, gradient = self._sweep(x, y, with_gradient)
+        value, slope, gradient = self._pass(x, y, with_gradient)
         host = torch.cat([value[None], self._error(value, slope, y)[None], slope]).cpu().numpy()
         return Sample(x, y, float(host[0]), float(host[1]), host[2:], gradient if with_gradient else None)
 
@@ -54,7 +54,7 @@ class FunctionOracle(Oracle):
         size = value.abs() + (slope * slope.new_tensor(y)).nan_to_num(0.0, 0.0, 0.0).abs().sum()
         return self.problem.roundoff * size + (self.problem.oracle_error + self.problem.slack)
 
-    def _sweep(self, x: Tensor, y: np.ndarray, with_gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def _pass(self, x: Tensor, y: np.ndarray, with_gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
         own = self.precision.parameters.tensors[0]
         with self.precision.scope(x, grad=True) as scope:
             (leaf,) = scope.leaves

@@ -8,9 +8,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_ct.bounds.problem import ROUNDOFF
 from torch_ct.oracles.parameters import Parameters
 from torch_ct.oracles.promotion import Audit, Promote, is_narrow
+from torch_ct.problem.problem import ROUNDOFF
 
 ALLOWANCE = 16  # epsilons of the narrowest dtype, relative to each loss, when float64 is out of reach
 
@@ -35,21 +35,21 @@ class Precision:
         self.audit = Audit()
         self._auditing = False
 
-    def calibrate(self, sweep: Callable[[], Result]) -> Result:
-        """Run `sweep`, which must call `scope`, in each mode until one holds."""
+    def calibrate(self, one_pass: Callable[[], Result]) -> Result:
+        """Run `pass`, which must call `scope`, in each mode until one holds."""
         narrow = [dtype for dtype in self.parameters.dtypes if is_narrow(dtype)]
         self._auditing = True
         try:
             for self.mode in ("promoted",) if narrow else ("plain", "promoted"):
                 self.audit = Audit()
                 try:
-                    result = sweep()
+                    result = one_pass()
                 except (RuntimeError, TypeError, ValueError):
-                    continue  # if the fault is not one of dtypes, the native sweep raises it again
+                    continue  # if the fault is not one of dtypes, the native pass raises it again
                 if not self.audit.epsilon:
                     return result
             self.mode, self.audit = "native", Audit()
-            result = sweep()
+            result = one_pass()
         finally:
             self._auditing = False
         self.roundoff = ALLOWANCE * max(
@@ -62,13 +62,13 @@ class Precision:
         return self.parameters.round(x) if self.mode == "native" else x
 
     @contextmanager
-    def scope(self, x: Tensor, *, grad: bool, rough: bool = False) -> Iterator[Scope]:
+    def scope(self, x: Tensor, *, grad: bool, in_float32: bool = False) -> Iterator[Scope]:
         parameters = self.parameters
         with ExitStack() as stack:
             stack.enter_context(parameters.holding(x))
             stack.enter_context(torch.set_grad_enabled(grad))
             leaves, mode = parameters.tensors, None
-            if self.mode == "promoted" and not rough:
+            if self.mode == "promoted" and not in_float32:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))  # compiled code would trace the mode
                 leaves = [part.clone().requires_grad_() for part in parameters.split(x)]
                 device = parameters.home

@@ -1,0 +1,1 @@
+"""The optimizers, `solve_saddle`, and their checkpoints."""

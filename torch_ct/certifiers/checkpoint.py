@@ -1,0 +1,98 @@
+"""A certifier's checkpoint: what it holds, and when it may be loaded."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_ct.bounds.certificate import Certificate, Status
+from torch_ct.certifiers.model_losses import ModelLosses
+from torch_ct.driver.run import Run
+from torch_ct.driver.solver import Solver
+from torch_ct.driver.state import pack_solver, unpack_solver
+from torch_ct.dual.adversary import Adversary
+from torch_ct.dual.domains import Box
+
+FORMAT_VERSION = 1
+
+
+def save(problem: ModelLosses, run: Run, certificate: Certificate, live: bool) -> dict[str, Any]:
+    """Without a `live` solver (on ranks but the first, or when the bounds are stale) only the parameters resume."""
+    solver = run.solver
+    return {
+        "format_version": FORMAT_VERSION,
+        "problem": _describe(problem, run),
+        "probe": problem.probe.clone(),
+        "fingerprint": problem.fingerprint.tolist(),
+        "parameters": problem.parameters.read(),
+        "gradient_calls": certificate.gradient_calls,
+        "value_calls": certificate.value_calls,
+        "seconds": certificate.seconds,
+        "tolerance": asdict(solver.tolerance),
+        "method": asdict(solver.choice),
+        "weight_limits": solver.oracle.problem.domain.high.tolist()
+        if isinstance(solver.oracle.problem.domain, Box)
+        else None,
+        "run": pack_solver(solver) if live else None,
+    }
+
+
+def check(state: Mapping[str, Any], problem: ModelLosses, run: Run) -> None:
+    version = state.get("format_version") if isinstance(state, Mapping) else None
+    if version is None:
+        raise ValueError("this is not a certifier's checkpoint: it has no format_version")
+    if version != FORMAT_VERSION:
+        raise ValueError(f"the checkpoint has format_version {version}, and this torch_ct reads {FORMAT_VERSION}")
+    saved = state["problem"]
+    differences = [
+        f"{key} is {_short(saved.get(key))} there and {_short(value)} here"
+        for key, value in _describe(problem, run).items()
+        if saved.get(key) != value
+    ]
+    if differences:
+        raise ValueError(f"the checkpoint is of another problem: {'; '.join(differences)}")
+
+
+def check_data(state: Mapping[str, Any], problem: ModelLosses) -> None:
+    if not problem.reproduces(state["probe"].to(problem.start.device), np.array(state["fingerprint"])):
+        raise ValueError(
+            "the checkpoint is of another problem: the data, the loss or the model's frozen part differ (or the "
+            "losses are random). To go on from its parameters, load the model's own state_dict and solve."
+        )
+
+
+def restore(state: Mapping[str, Any], problem: ModelLosses, run: Run) -> Run:
+    """The saved run. With another tolerance it goes on to that one, and with another method it keeps its bounds."""
+    like, oracle = run.solver, run.solver.oracle
+    oracle.gradient_calls, oracle.value_calls = state["gradient_calls"], state["value_calls"]
+    adversary = oracle.problem.adversary
+    if adversary is not None and not adversary.normalized:  # the multipliers' caps may have been raised
+        oracle.problem.adversary = Adversary(Box(adversary.domain.low, state["weight_limits"]))
+        oracle.problem.domain = oracle.problem.adversary.domain
+    if state["run"] is None:
+        solver = Solver.create(
+            oracle, state["parameters"].to(problem.start.device, torch.float64), like.tolerance, like.choice
+        )
+    else:
+        solver = unpack_solver(state["run"], like)
+        if state["method"] != asdict(like.choice):
+            solver.reopen()
+        if state["tolerance"] != asdict(like.tolerance):
+            solver.status = Status.RUNNING
+    return replace(run, solver=solver, seconds=state["seconds"])
+
+
+def _describe(problem: ModelLosses, run: Run) -> dict[str, Any]:
+    return {
+        "groups": [repr(name) for name in problem.names],
+        "parameter shapes": [list(tensor.shape) for tensor in problem.parameters.tensors],
+        "dtype": sorted({str(dtype) for dtype in problem.parameters.dtypes}),
+        **run.settings,
+    }
+
+
+def _short(value: Any) -> str:
+    text = str(value)
+    return text if len(text) <= 120 else f"{text[:117]}..."

@@ -1,0 +1,1 @@
+"""The one way to run a problem: the solver, when it stops, and the witness."""

@@ -1,0 +1,83 @@
+"""L-BFGS on a smooth function that its caller evaluates, and the line search that it shares with SQP."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_ct.methods.quasi_newton.memory import Memory
+from torch_ct.oracles.oracle import Stalled
+from torch_ct.problem.problem import Sample
+
+_MAX_BACKTRACKS = 25
+
+
+@dataclass
+class Ray:
+    """Backtracking from `start`, where the objective is `value` and falls at the rate `decrease`."""
+
+    start: Tensor
+    direction: Tensor
+    value: float
+    decrease: float
+    length: float = 1.0
+    backtracks: int = 0
+
+    def trial(self) -> Tensor:
+        return torch.add(self.start, self.direction, alpha=self.length)
+
+    def accepts(self, value: float, allowance: float) -> bool:
+        """Armijo's test, relaxed by `allowance`. A refusal shortens the step."""
+        if value <= self.value + allowance - 1e-4 * self.length * max(self.decrease, 0.0):
+            return True
+        fall = self.length * self.decrease
+        ratio = fall / (2 * (value - self.value + fall)) if math.isfinite(value) and fall > 0 else 0.0
+        self.length *= min(0.5, max(0.1 if self.backtracks < 2 else 0.01, ratio))
+        self.backtracks += 1
+        if self.backtracks > _MAX_BACKTRACKS:
+            raise Stalled
+        return False
+
+
+def first_scale(mu: float, size: float, gradient_square: float) -> float:
+    """A step length that would remove an objective of this `size`, if it were linear."""
+    return min(1 / mu, size / gradient_square) if size > 0 and gradient_square > 0 else min(1 / mu, 1.0)
+
+
+@dataclass
+class Descent:
+    """Evaluate at `trial()` and call `update`. After the function changes, `restart` keeps the curvature pairs."""
+
+    x: Tensor
+    mu: float
+    memory: Memory
+    gradient: Tensor | None = None
+    ray: Ray | None = None
+
+    def restart(self) -> None:
+        self.ray = None
+
+    def trial(self) -> Tensor:
+        return self.x if self.ray is None else self.ray.trial()
+
+    def update(self, sample: Sample, value: float) -> bool:
+        """Take the function's `value` and the sample's gradient. Returns whether the trial point was accepted."""
+        gradient = sample.gradient
+        assert gradient is not None
+        square = float(gradient.dot(gradient))
+        value = value if math.isfinite(square) else math.nan
+        if self.ray is None:
+            if not math.isfinite(value):
+                raise Stalled
+            if not self.memory.slots:
+                self.memory.clear(first_scale(self.mu, abs(value), square))
+        elif self.ray.accepts(value, 2 * sample.error):
+            assert self.gradient is not None
+            self.memory.add(sample.x - self.x, gradient - self.gradient)
+        else:
+            return False
+        direction = -self.memory.apply(gradient)
+        self.x, self.gradient = sample.x, gradient
+        self.ray = Ray(sample.x, direction, value, -float(direction.dot(gradient)))
+        return True

@@ -1,0 +1,59 @@
+"""The proximal method of multipliers: the fast path when only one weighted gradient is cheap.
+
+L-BFGS minimizes max over w of f(x, w) - |w - centre|^2 / (2 step), which is smooth in x and has the gradient of f at
+the maximizing w. The centre then moves to that w. No convexity in x is needed, and no G x n array.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_ct.bounds.bracket import Bracket
+from torch_ct.methods.quasi_newton.descent import Descent
+from torch_ct.oracles.weighted import WeightedOracle
+
+_MIN_INNER_STEPS = 3
+_INNER_ACCURACY = 0.01
+_WANTED_FALL = 4
+_GROWTH = 10
+_FIRST_STEP = 3
+
+
+@dataclass
+class Multipliers:
+    oracle: WeightedOracle
+    bracket: Bracket
+    descent: Descent
+    centre: np.ndarray
+    step: float | None = None
+    residual: float = np.inf
+    inner_steps: int = 0
+
+    def advance(self) -> bool:
+        sample = self.oracle.respond(self.descent.trial(), self._choose)
+        self.bracket.observe(sample)
+        if self.step is None:
+            assert sample.losses is not None
+            self.step = self._first_step(sample.losses)
+        moved = float(np.square(sample.y - self.centre).sum()) / self.step
+        if not self.descent.update(sample, sample.value - moved / 2):
+            return False
+        assert self.descent.ray is not None
+        self.inner_steps += 1
+        if self.inner_steps > _MIN_INNER_STEPS and self.descent.ray.decrease < _INNER_ACCURACY * moved:
+            residual = np.sqrt(moved / self.step)
+            if residual > self.residual / _WANTED_FALL and residual * self.step > 1e-10 * np.abs(sample.y).max():
+                self.step *= _GROWTH
+            self.centre, self.residual, self.inner_steps = sample.y, float(residual), 0
+            self.descent.restart()
+        return True
+
+    def _first_step(self, losses: np.ndarray) -> float:
+        size = float(np.abs(losses).max())
+        return _FIRST_STEP / size if 0 < size < np.inf else 1.0
+
+    def _choose(self, losses: np.ndarray) -> np.ndarray:
+        step = self._first_step(losses) if self.step is None else self.step
+        with np.errstate(all="ignore"):
+            target = self.centre + step * (losses + self.oracle.problem.offsets)
+        return self.oracle.adversary.prox(target, step) if np.abs(target).max() < 1e100 else self.centre

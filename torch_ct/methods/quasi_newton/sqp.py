@@ -1,0 +1,197 @@
+"""Sequential quadratic programming on per-group gradients: the fast path.
+
+F holds the losses, D their Jacobian, w the weights, and P the worst-case objective. The Hessian of the Lagrangian is
+L-BFGS, on top of the oracle's own curvature where it has some.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ct.bounds.bracket import Bracket
+from torch_ct.methods.quasi_newton.descent import Ray, first_scale
+from torch_ct.methods.quasi_newton.memory import Memory
+from torch_ct.methods.quasi_newton.metric import Metric
+from torch_ct.methods.quasi_newton.subproblem import Ridge, best_weights
+from torch_ct.oracles.oracle import Stalled
+from torch_ct.oracles.weighted import Linearization, WeightedOracle
+from torch_ct.problem.tolerance import Tolerance
+
+_FLOAT32_NOISE = 2.0**-22
+# A step only has to beat the highest of this many values. A group without weight adds no curvature, so a good step
+# can lift its loss past the maximum. A monotone search would shorten every such step, and the group would never gain
+# the weight that brings its curvature in.
+_REMEMBERED_VALUES = 10
+_CHEAP = 8  # passes
+_FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
+
+
+@dataclass
+class SQP:
+    """While `drafting`, most passes are float32. They steer the search, and never reach the bounds."""
+
+    oracle: WeightedOracle
+    bracket: Bracket
+    tolerance: Tolerance
+    memory: Memory
+    drafting: bool
+    curved: bool
+    point: Linearization | None = None
+    w: np.ndarray | None = None
+    recent_w: np.ndarray | None = None
+    history: list[tuple[np.ndarray, float]] = field(default_factory=list)  # the last points' losses and ridge
+    estimate: float = math.inf
+    metric: Metric = field(default_factory=Metric)
+    metric_age: int | None = None
+    steps: int = 0
+    rough_sweeps: int = 0
+    ray: Ray | None = None
+    white_direction: Tensor | None = None
+    white_gradient: Tensor | None = None
+
+    def advance(self) -> bool:
+        self.drafting &= self.oracle.float32_streak > 0
+        if self.point is None or not (self.point.exact or self.drafting):
+            return self._evaluate_in_place()
+        if self.ray is None:
+            self._refresh_metric(self.point)
+            return False
+        # Exact passes come at doubling intervals, so that the bounds and the model never lag far behind.
+        in_float32 = self.drafting and self.rough_sweeps < min(
+            self.oracle.float32_streak, max(1, self.steps - self.rough_sweeps)
+        )
+        trial = self.oracle.linearize(self._trial(self.ray), in_float32)
+        self.rough_sweeps = self.rough_sweeps + 1 if in_float32 else 0
+        value, noise = self._assess(trial)
+        merit = self._merit(trial.losses, trial.ridge) if math.isfinite(value) else value
+        highest = max(self._merit(*earlier) for earlier in self.history)
+        if self.ray.accepts(merit, highest - self.ray.value + 2 * noise):
+            self._move(trial, value)
+        return trial.exact
+
+    def relax(self) -> bool:
+        """After a stall, give up the next thing that may be at fault. Returns False if nothing is left."""
+        if not (self.drafting or self.curved):
+            return False
+        self.drafting, self.curved = False, self.drafting and self.curved
+        self.point, self.metric, self.metric_age = None, Metric(), None
+        self.memory.clear(1.0)
+        return True
+
+    def _trial(self, ray: Ray) -> Tensor:
+        """A point that the parameters can store gives both bounds in one pass, so round it where that is harmless."""
+        x = ray.trial()
+        rounded = self.oracle.problem.round(x)
+        if self.drafting or rounded is x:
+            return rounded
+        return torch.where((rounded - x).norm() <= 1e-3 * (x - ray.start).norm(), rounded, x)
+
+    def _evaluate_in_place(self) -> bool:
+        point = self.oracle.linearize(self.bracket.best.x if self.point is None else self.point.x, in_float32=False)
+        if self.w is None:
+            self.recent_w = self.oracle.adversary.domain.interior
+            self.w = self.oracle.adversary.best(np.nan_to_num(point.losses + self.oracle.problem.offsets))[1]
+        value, _ = self._assess(point)
+        if not math.isfinite(value):
+            raise Stalled
+        self.point, self.history, self.ray = point, [(point.losses, point.ridge)], None
+        if self.metric_age is None and not (self.curved and (self.oracle.losses.curvature_cost or 0) <= _CHEAP):
+            self.metric_age = 0  # dear curvature is bought only once as many passes have been spent without it
+            square = float(point.jacobian.square().sum(1).max() + point.pull.dot(point.pull))
+            self.memory.clear(first_scale(self.oracle.problem.mu, np.abs(point.losses).max() + point.ridge, square))
+        if self.metric_age is not None:
+            self._plan(point, *self._whiten(point))
+        return True
+
+    def _assess(self, point: Linearization) -> tuple[float, float]:
+        """P at the point, and its noise. An exact point goes to the bounds."""
+        problem = self.oracle.problem
+        if not (np.isfinite(point.losses).all() and math.isfinite(point.ridge + float(point.jacobian.sum()))):
+            return math.nan, 0.0
+        value, noise = problem.worst(point.losses, point.ridge)
+        if point.exact:
+            self.bracket.observe(self.oracle.slice(point, self._bounding_weights(point)))
+        assert self.w is not None
+        return value, noise + _FLOAT32_NOISE * float(self.w @ np.abs(point.losses)) * self.drafting
+
+    def _bounding_weights(self, point: Linearization) -> np.ndarray:
+        assert self.w is not None
+        problem = self.oracle.problem
+        F = point.losses + problem.offsets
+        return best_weights(self.oracle.adversary, F, point.jacobian, point.pull, Ridge(problem.mu), self.w)
+
+    def _move(self, point: Linearization, value: float) -> None:
+        assert self.ray and self.w is not None and self.white_direction is not None and self.white_gradient is not None
+        D, pull = self._whiten(point)
+        change = torch.addmv(pull, D.T, D.new_tensor(self.w)) - self.white_gradient
+        self.memory.add(self.ray.length * self.white_direction, change)
+        self.point, self.history = point, [*self.history, (point.losses, point.ridge)][-_REMEMBERED_VALUES:]
+        self.steps += 1
+        before = self.estimate
+        self._plan(point, D, pull)
+        self._estimate_gap(point, value)
+        if self.curved and self.metric_age is not None:
+            self.metric_age += 1
+            if self._metric_is_stale(before, value):
+                self.ray = None
+
+    def _metric_is_stale(self, before: float, value: float) -> bool:
+        assert self.metric_age is not None and self.oracle.losses.curvature_cost is not None
+        nearly_done = self.estimate <= 10 * self.tolerance.at(value)
+        if nearly_done or self.metric_age < self.oracle.losses.curvature_cost:
+            return False
+        if self.metric.cholesky is None:
+            return self.metric_age >= 0.75 * self.steps  # a fresh estimate is worth less than many pairs
+        return self.estimate > before / _FAST_FALL
+
+    def _refresh_metric(self, point: Linearization) -> None:
+        assert self.recent_w is not None
+        self.metric = Metric.of(self.oracle.curvature(point.x, self.recent_w), self.oracle.problem.mu)
+        self.metric_age = 0
+        self.memory.clear(1.0)
+        self._plan(point, *self._whiten(point))
+
+    def _whiten(self, point: Linearization) -> tuple[Tensor, Tensor]:
+        return self.metric.whiten(point.jacobian), self.metric.whiten(point.pull[None])[0]
+
+    def _plan(self, point: Linearization, D: Tensor, pull: Tensor) -> None:
+        assert self.w is not None and self.recent_w is not None
+        adversary, F = self.oracle.adversary, point.losses + self.oracle.problem.offsets
+        self.w = best_weights(adversary, F, D, pull, self.memory, self.w)
+        # A group that has just lost its weight still limits the step, so its curvature fades instead of vanishing.
+        self.recent_w = (self.recent_w + self.w) / 2
+        self.white_gradient = torch.addmv(pull, D.T, D.new_tensor(self.w))
+        self.white_direction = -self.memory.apply(self.white_gradient)
+        slopes = torch.cat([D @ self.white_direction, pull.dot(self.white_direction)[None]]).cpu().numpy()
+        if not np.isfinite(slopes).all():
+            raise Stalled
+        merit = self._merit(point.losses, point.ridge)
+        decrease = merit - self._merit(point.losses + slopes[:-1], point.ridge + float(slopes[-1]))
+        self.ray = Ray(point.x, self.metric.restore(self.white_direction), merit, decrease)
+
+    def _merit(self, losses: np.ndarray, ridge: float) -> float:
+        """P, but with constraints priced near their multipliers: a far larger cap would refuse every full step."""
+        assert self.w is not None and self.recent_w is not None
+        adversary, F = self.oracle.adversary, losses + self.oracle.problem.offsets
+        if adversary.normalized:
+            return adversary.best(F)[0] + ridge
+        prices = np.minimum(adversary.domain.high, 4 * np.maximum(self.w, self.recent_w))
+        return float(np.where(F > 0, prices, adversary.domain.low) @ F) + ridge
+
+    def _estimate_gap(self, point: Linearization, value: float) -> None:
+        """The gap that this point alone would certify. Drafting ends once that is small enough."""
+
+        def gap(w: np.ndarray) -> float:
+            sample = self.oracle.slice(point, w)
+            assert sample.gradient is not None
+            return value - sample.value + float(sample.gradient.dot(sample.gradient)) / (2 * self.oracle.problem.mu)
+
+        assert self.w is not None
+        target = 0.9 * self.tolerance.at(value)
+        self.estimate = gap(self.w)
+        if self.drafting and target < self.estimate < 4 * target:
+            self.estimate = gap(self._bounding_weights(point))
+        self.drafting &= self.estimate > target

@@ -1,0 +1,76 @@
+"""SQP's problem in the weights: maximize w @ F - g(w) @ H^-1 @ g(w) / 2 - penalty(w), where g(w) = w @ D + pull."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ct.dual.adversary import Adversary
+from torch_ct.dual.quadratic import maximize_quadratic
+from torch_ct.methods.quasi_newton.memory import column_chunks
+
+_FEW_GROUPS = 64
+
+
+class InverseHessian(Protocol):
+    def gram(self, *parts: Tensor) -> Tensor: ...
+
+    def apply(self, vector: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """H = mu I, with which the subproblem's solution gives the best lower model that a pass allows."""
+
+    mu: float
+
+    def gram(self, *parts: Tensor) -> Tensor:
+        gram = parts[0].new_zeros([sum(map(len, parts))] * 2)
+        for _, rows in column_chunks(parts):
+            gram.addmm_(rows, rows.T, alpha=1 / self.mu)
+        return gram
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return vector / self.mu
+
+
+def best_weights(
+    adversary: Adversary, F: np.ndarray, D: Tensor, pull: Tensor, inverse: InverseHessian, start: np.ndarray
+) -> np.ndarray:
+    model = _Whole(F, D, pull, inverse, start) if len(F) <= _FEW_GROUPS else _OnDemand(F, D, pull, inverse)
+    with np.errstate(all="ignore"):
+        return maximize_quadratic(adversary, model, start)
+
+
+class _Whole:
+    """The whole G x G matrix, in one transfer. It is expanded around `start`, where g is small and nothing cancels."""
+
+    def __init__(self, F: np.ndarray, D: Tensor, pull: Tensor, inverse: InverseHessian, start: np.ndarray) -> None:
+        gradient = torch.addmv(pull, D.T, D.new_tensor(start))
+        gram = inverse.gram(D, gradient[None]).cpu().numpy()
+        self.start, self.matrix, self.initial = start, gram[:-1, :-1], F - gram[-1, :-1]
+
+    def slope(self, w: np.ndarray) -> np.ndarray:
+        return self.initial - self.matrix @ (w - self.start)
+
+    def curvature(self, index: np.ndarray) -> np.ndarray:
+        return self.matrix[np.ix_(index, index)]
+
+
+@dataclass(frozen=True)
+class _OnDemand:
+    """Only the blocks of the groups that can move, which are few when the groups are many."""
+
+    F: np.ndarray
+    D: Tensor
+    pull: Tensor
+    inverse: InverseHessian
+
+    def slope(self, w: np.ndarray) -> np.ndarray:
+        gradient = torch.addmv(self.pull, self.D.T, self.D.new_tensor(w))
+        return self.F - (self.D @ self.inverse.apply(gradient)).cpu().numpy()
+
+    def curvature(self, index: np.ndarray) -> np.ndarray:
+        return self.inverse.gram(self.D[torch.from_numpy(index)]).cpu().numpy()

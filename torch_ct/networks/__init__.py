@@ -1,0 +1,1 @@
+"""Running a user's network: batches, features, the cache, and finding the head."""

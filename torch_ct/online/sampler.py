@@ -1,0 +1,59 @@
+"""Draw every group equally often."""
+
+import math
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch.utils.data import Sampler
+
+from torch_ct.problem.labels import as_array, encode
+
+
+class GroupBalancedSampler(Sampler[int]):
+    """A `DataLoader` sampler that takes one row from each group in turn, the groups in random order.
+
+    A batch whose size is a multiple of the number of groups holds the same number of rows from each. A group's rows are
+    shuffled, and all are drawn before any is drawn again. Every epoch has a new order; there is no `set_epoch` to call.
+
+    Args:
+        groups: The group of each row of the data set: any integers or strings.
+        num_samples: Rows per epoch, over all ranks. The default is the size of the data set.
+        generator: The source of randomness. The default is torch's global generator.
+        process_group: Each rank then draws an equal share of the epoch, independently, even if all have the same seed.
+    """
+
+    def __init__(
+        self,
+        groups: Any,
+        num_samples: int | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        _, codes = encode(as_array(groups, "groups"), "groups")
+        if not len(codes):
+            raise ValueError("groups is empty; it must hold one label for each row of the data set")
+        if num_samples is not None and (not isinstance(num_samples, int | Integral) or num_samples < 1):
+            raise ValueError(f"num_samples must be a positive integer; got {num_samples!r}")
+        ranks = 1 if process_group is None else dist.get_world_size(process_group)
+        self.generator = generator
+        self._members = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+        self._rank = 0 if process_group is None else dist.get_rank(process_group)
+        self._length = math.ceil((num_samples or len(codes)) / ranks)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[int]:
+        seed = int(torch.randint(2**62, (), generator=self.generator))
+        random = np.random.default_rng([seed, self._rank])
+        turns = math.ceil(self._length / len(self._members))
+        columns = [
+            random.permuted(np.tile(rows, (math.ceil(turns / len(rows)), 1)), axis=1).ravel()[:turns]
+            for rows in self._members
+        ]
+        yield from random.permuted(np.stack(columns, axis=1), axis=1).ravel()[: self._length].tolist()

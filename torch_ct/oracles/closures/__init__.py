@@ -1,0 +1,1 @@
+"""Losses that the user's own code computes."""

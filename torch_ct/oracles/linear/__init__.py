@@ -1,0 +1,1 @@
+"""The losses of a linear head on fixed features."""

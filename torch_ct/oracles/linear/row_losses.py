@@ -1,0 +1,87 @@
+"""Losses per row and their derivatives in the logits, by hand. Logits are outputs x rows, which vectorizes better."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_ct.problem.losses import Proof
+
+
+class RowLoss(ABC):
+    """`targets` have their rows along the first dimension. The attributes declare what the loss can do."""
+
+    proof = Proof(convex=True)
+    smooth = True  # it has no kink, so a slow run need not look for one
+    runs_in_float32 = True  # `evaluate` takes float32 logits, and is faster on them
+    has_curvature = True  # `curvature` is implemented
+    relative = False  # only differences between a row's logits matter, so its slopes sum to zero
+
+    @abstractmethod
+    def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's loss, and its gradient in the row's logits."""
+
+    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Each row's Hessian in its logits, as d and p in diag(d) - p p^T."""
+        raise NotImplementedError
+
+    def best_constant(self, mean: Tensor, square: Tensor) -> float | None:
+        """The loss of the best constant prediction, from each output's mean target and mean squared target."""
+        return None
+
+
+class CrossEntropy(RowLoss):
+    """Targets are class indices, to which `smoothing` applies, or probabilities as rows x outputs."""
+
+    relative = True
+
+    def __init__(self, smoothing: float = 0.0) -> None:
+        self.smoothing = smoothing
+
+    def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        logs, index = logits.log_softmax(0), targets[None]
+        if targets.dim() == 2:
+            return -(logs * targets.T).sum(0), logs.exp() * targets.sum(1) - targets.T
+        losses = logs.gather(0, index)[0].neg_()
+        slopes = logs.exp().scatter_add_(0, index, logs.new_full((1, 1), self.smoothing - 1).expand_as(index))
+        if self.smoothing:
+            losses = (1 - self.smoothing) * losses - self.smoothing * logs.mean(0)
+            slopes -= self.smoothing / len(logits)
+        return losses, slopes
+
+    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+        probabilities = logits.softmax(0)
+        return probabilities, probabilities
+
+    def best_constant(self, mean: Tensor, square: Tensor) -> float:
+        return float(torch.special.entr(mean).sum())
+
+
+class Logistic(RowLoss):
+    """Targets are probabilities, rows x outputs. The loss is the mean over the outputs."""
+
+    def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        positive = targets.T
+        # With the sign's part split off, a confident row's small loss is not a difference of large terms.
+        losses = logits.abs().neg_().exp_().log1p_().addcmul_(logits, (logits > 0).to(logits.dtype) - positive)
+        return losses.mean(0), (logits.sigmoid() - positive) / len(logits)
+
+    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+        return logits.sigmoid() * logits.neg().sigmoid() / len(logits), None
+
+    def best_constant(self, mean: Tensor, square: Tensor) -> float:
+        return float((torch.special.entr(mean) + torch.special.entr((1 - mean).clamp(min=0))).mean())
+
+
+class SquaredError(RowLoss):
+    """Targets are rows x outputs. The loss is the mean over the outputs."""
+
+    def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        residuals = logits - targets.T
+        return residuals.square().mean(0), residuals * (2 / len(logits))
+
+    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+        return torch.full_like(logits, 2 / len(logits)), None
+
+    def best_constant(self, mean: Tensor, square: Tensor) -> float:
+        return float((square - mean.square()).mean())

@@ -1,0 +1,1 @@
+"""The problem as an immutable value, and the arguments that define it."""

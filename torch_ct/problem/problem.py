@@ -1,0 +1,82 @@
+"""What the bounds know of min over x, max over y of f(x, y), and what one pass tells them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torch_ct.dual.adversary import Adversary
+from torch_ct.dual.domains import Domain
+
+ROUNDOFF = 2.0**-46  # 64 float64 epsilons: the relative error charged to every evaluation and every bound
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One evaluation at (x, y). `value` is within `error` of f(x, y), and `slope` is a supergradient in y.
+
+    Where f(x, y) = y @ (losses + offsets) + ridge - penalty(y), `losses` and `ridge` give f(x, .) everywhere.
+    """
+
+    x: Tensor
+    y: np.ndarray
+    value: float
+    error: float
+    slope: np.ndarray
+    gradient: Tensor | None = None
+    losses: np.ndarray | None = None
+    ridge: float = 0.0
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.slope).all())
+
+
+@dataclass
+class Problem:
+    """f is `mu`-strongly convex in x, and concave in y on `domain`. x ranges over the image of `project`.
+
+    `adversary` and `offsets` are there when f is a weighted sum of losses. `round` maps x to the nearest point that
+    the user's parameters can store. An evaluation is off by at most `roundoff` of its size, plus `oracle_error`.
+    Each bound also gives away `slack`, since a small value that is a difference of larger terms has a larger error.
+    """
+
+    mu: float
+    domain: Domain
+    round: Callable[[Tensor], Tensor]
+    adversary: Adversary | None = None
+    offsets: np.ndarray | float = 0.0
+    project: Callable[[Tensor], Tensor] | None = None
+    proved_convex: bool = False
+    roundoff: float = ROUNDOFF
+    oracle_error: float = 0.0
+    slack: float = 0.0
+
+    def feasible(self, x: Tensor) -> Tensor:
+        return x if self.project is None else self.project(x)
+
+    def value_at(self, sample: Sample, y: np.ndarray) -> tuple[float, float] | None:
+        """f(sample.x, y) and its error, if the sample determines it."""
+        if sample.losses is None:
+            return (sample.value, sample.error) if np.array_equal(y, sample.y) else None
+        return self.weigh(y, sample.losses, sample.ridge)
+
+    @np.errstate(all="ignore")  # a trial point may overflow
+    def weigh(self, y: np.ndarray, losses: np.ndarray, ridge: float) -> tuple[float, float]:
+        """The weighted sum f(x, y), and its error."""
+        assert self.adversary is not None
+        penalty = self.adversary.penalty(y)
+        error = float(y @ self._errors(losses)) + ROUNDOFF * (ridge + penalty + self.adversary.strength) + self.slack
+        return float(y @ (losses + self.offsets)) + ridge - penalty, error
+
+    def worst(self, losses: np.ndarray, ridge: float) -> tuple[float, float]:
+        """An upper bound on the weighted sum over all y, and the part of it that is allowance for error."""
+        assert self.adversary is not None
+        errors = self._errors(losses)
+        worst, y = self.adversary.best(losses + self.offsets + errors)
+        error = ROUNDOFF * (ridge + self.adversary.strength) + self.slack
+        return worst + ridge + error, error + float(y @ errors)
+
+    def _errors(self, losses: np.ndarray) -> np.ndarray:
+        return self.roundoff * np.abs(losses) + ROUNDOFF * np.abs(self.offsets) + self.oracle_error

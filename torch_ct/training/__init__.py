@@ -1,1 +1,0 @@
-"""What users call: certifiers, heads, features and the mini-batch loss."""
