@@ -3,15 +3,18 @@
 from torch_ct.bounds.certificate import Certificate, Convexity, Status
 from torch_ct.certifiers.constrained import ConstrainedCertifier
 from torch_ct.certifiers.group_dro import GroupDROCertifier
-from torch_ct.certifiers.saddle import solve_saddle
+from torch_ct.certifiers.saddle import SaddleResult, solve_saddle
 from torch_ct.dual.domains import Box, Polytope, Simplex
 from torch_ct.dual.uncertainty import ChiSquarePenalty, CVaR, KLPenalty, L1Penalty
-from torch_ct.heads.fit import fit_head
+from torch_ct.heads.fit import HeadFit, PathPoint, fit_head
 from torch_ct.heads.gap import HeadGap
 from torch_ct.heads.refit import refit_head
+from torch_ct.heads.report import GroupReport, GroupRow
 from torch_ct.networks.features import extract_features
 from torch_ct.online.loss import GroupDROLoss
 from torch_ct.online.sampler import GroupBalancedSampler
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Box",
@@ -23,10 +26,15 @@ __all__ = [
     "GroupBalancedSampler",
     "GroupDROCertifier",
     "GroupDROLoss",
+    "GroupReport",
+    "GroupRow",
+    "HeadFit",
     "HeadGap",
     "KLPenalty",
     "L1Penalty",
+    "PathPoint",
     "Polytope",
+    "SaddleResult",
     "Simplex",
     "Status",
     "extract_features",

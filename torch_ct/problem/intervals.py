@@ -1,0 +1,30 @@
+"""Confidence intervals for the accuracy of each group."""
+
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import betaincinv
+
+
+def check_confidence(confidence: float) -> None:
+    if not isinstance(confidence, Real) or not 0 < confidence < 1:
+        raise ValueError(f"confidence must be a number between 0 and 1, such as 0.95; got {confidence!r}")
+
+
+def clopper_pearson(
+    correct: ArrayLike, total: ArrayLike, confidence: float = 0.95, *, simultaneous: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The low and high ends of the exact binomial interval of each group, from `correct` out of `total` rows.
+
+    The counts may be fractions. A group with no rows gets (0, 1). With `simultaneous`, the groups that have rows share
+    the chance of a miss equally (Bonferroni), so all their intervals hold at once, even if the groups overlap.
+    """
+    check_confidence(confidence)
+    total = np.asarray(total, dtype=np.float64)
+    correct = np.clip(np.asarray(correct, dtype=np.float64), 0, total)  # a sum of fractions may round past its total
+    wrong = total - correct
+    tail = (1 - confidence) / 2 / (max(np.count_nonzero(total), 1) if simultaneous else 1)
+    low = np.where(correct > 0, betaincinv(correct, wrong + 1, tail), 0.0)
+    high = np.where(wrong > 0, 1 - betaincinv(wrong, correct + 1, tail), 1.0)
+    return low, high
