@@ -1,5 +1,6 @@
-"""Keep the benchmarks' features on disk, so that a backbone runs once."""
+"""Where the benchmarks find their data, and keep their features so that a backbone runs once."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,3 +18,11 @@ def cached(name: str, compute: Callable[[], torch.Tensor]) -> torch.Tensor:
         torch.save(compute(), partial)
         partial.replace(path)
     return torch.load(path, weights_only=True)
+
+
+def data_file(*parts: str) -> Path:
+    """A file in the folder named by TORCH_CT_DATA. Raises OSError if it is not there."""
+    path = Path(os.environ.get("TORCH_CT_DATA", ""), *parts)
+    if not path.exists():
+        raise OSError(f"{Path(*parts)} was not found. Set TORCH_CT_DATA to the folder that holds it.")
+    return path
