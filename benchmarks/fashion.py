@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 from benchmarks.feature_cache import FOLDER, cached
 
 BACKBONE = "resnet18.a1_in1k"
 RESOLUTION = 64
+FINE_TUNING_RESOLUTION = 32
+FINE_TUNING_EPOCHS = 5
 AGREEMENT = 0.95
 BACKGROUNDS = torch.tensor([[0.2, 0.5, 0.2], [0.2, 0.3, 0.7]])  # green, blue
 
@@ -43,7 +46,7 @@ def resnet_features(count: int = 20000) -> tuple[torch.Tensor, torch.Tensor]:
     """Float32 features (count × 512) of the first `count` training images, and their ten-class labels."""
     images, labels = (tensor[:count] for tensor in load_images(train=True))
     grey = images[:, None].div(255).expand(-1, 3, -1, -1)
-    return cached(f"fashion-{BACKBONE}-{RESOLUTION}px-{count}", lambda: _embed(grey)), labels
+    return cached(f"fashion-{BACKBONE}-{RESOLUTION}px-bfloat16-{count}", lambda: _embed(_pretrained(), grey)), labels
 
 
 def spurious_images(seed: int, sizes: tuple[int, int, int]) -> list[Split]:
@@ -64,30 +67,73 @@ def spurious_images(seed: int, sizes: tuple[int, int, int]) -> list[Split]:
     for (images, classes), rows, agreement in plans:
         labels = (classes[rows] >= 5).long()
         background = torch.where(torch.rand(len(rows), generator=generator) < agreement, labels, 1 - labels)
-        grey = images[rows, None] / 255
-        splits.append(
-            Split(grey + (1 - grey) * BACKGROUNDS[background, :, None, None], labels, 2 * labels + background)
-        )
+        splits.append(Split(_painted(images[rows], background), labels, 2 * labels + background))
     return splits
 
 
-def spurious_features(seed: int, sizes: tuple[int, int, int]) -> list[Split]:
-    """`spurious_images`, with each image replaced by its features."""
-    splits = spurious_images(seed, sizes)
-    name = f"spurious-{BACKBONE}-{RESOLUTION}px-{'-'.join(map(str, sizes))}-seed{seed}"
-    features = cached(name, lambda: _embed(torch.cat([split.inputs for split in splits])))
-    return [split._replace(inputs=part) for split, part in zip(splits, features.split(sizes), strict=True)]
+def spurious_features(count: int = 24000) -> Split:
+    """The features of `count` images of that task, with the background independent of the label."""
+    pool = _spurious_pool(slice(count), agreement=0.5)
+    name = f"spurious-{BACKBONE}-{RESOLUTION}px-bfloat16-{count}"
+    return pool._replace(inputs=cached(name, lambda: _embed(_pretrained(), pool.inputs)))
+
+
+def fine_tuned_features(trained_on: int = 3000, count: int = 10000) -> tuple[Split, Split]:
+    """Features from a network that was fine-tuned on that task: those of its training images, and of `count` others."""
+    seen, others = _spurious_pool(slice(-trained_on, None), AGREEMENT), _spurious_pool(slice(count), agreement=0.5)
+    name = f"fine-tuned-{BACKBONE}-{FINE_TUNING_RESOLUTION}px-{FINE_TUNING_EPOCHS}epochs-{trained_on}-{count}"
+    images = torch.cat([seen.inputs, others.inputs])
+    features = cached(name, lambda: _embed(_fine_tuned(seen), images, FINE_TUNING_RESOLUTION))
+    return seen._replace(inputs=features[:trained_on]), others._replace(inputs=features[trained_on:])
+
+
+def _spurious_pool(rows: slice, agreement: float) -> Split:
+    images, classes = (tensor[rows] for tensor in load_images(train=True))
+    labels = (classes >= 5).long()
+    agrees = torch.rand(len(labels), generator=torch.Generator().manual_seed(0)) < agreement
+    background = torch.where(agrees, labels, 1 - labels)
+    return Split(_painted(images, background), labels, 2 * labels + background)
+
+
+def _painted(images: torch.Tensor, background: torch.Tensor) -> torch.Tensor:
+    grey = images[:, None] / 255
+    return grey + (1 - grey) * BACKGROUNDS[background, :, None, None]
 
 
 def _read_idx(path: Path, header: int) -> torch.Tensor:
     return torch.tensor(np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header))
 
 
-@torch.no_grad()
-def _embed(images: torch.Tensor) -> torch.Tensor:
+def _pretrained() -> nn.Module:
     import timm
 
-    model = timm.create_model(BACKBONE, pretrained=True, num_classes=0).eval().to(memory_format=torch.channels_last)
+    return timm.create_model(BACKBONE, pretrained=True, num_classes=0).to(memory_format=torch.channels_last)
+
+
+def _prepared(model: nn.Module, images: torch.Tensor, resolution: int) -> torch.Tensor:
     mean, std = (torch.tensor(model.pretrained_cfg[key])[:, None, None] for key in ("mean", "std"))
-    batches = (F.interpolate((batch - mean) / std, RESOLUTION, mode="bilinear") for batch in images.split(64))
-    return torch.cat([model(batch.contiguous(memory_format=torch.channels_last)) for batch in batches])
+    resized = F.interpolate((images - mean) / std, resolution, mode="bilinear")
+    return resized.contiguous(memory_format=torch.channels_last)
+
+
+def _fine_tuned(train: Split) -> nn.Module:
+    """Plain training of every layer, with AdamW on a one-cycle schedule."""
+    torch.manual_seed(0)
+    model, head = _pretrained().train(), nn.Linear(512, 2)
+    batches = [rows for _ in range(FINE_TUNING_EPOCHS) for rows in torch.randperm(len(train.inputs)).split(100)]
+    optimizer = torch.optim.AdamW([*model.parameters(), *head.parameters()], fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=len(batches))
+    for rows in batches:
+        optimizer.zero_grad()
+        with torch.autocast("cpu", torch.bfloat16):
+            logits = head(model(_prepared(model, train.inputs[rows], FINE_TUNING_RESOLUTION)))
+        F.cross_entropy(logits.float(), train.targets[rows]).backward()
+        optimizer.step()
+        schedule.step()
+    return model
+
+
+@torch.no_grad()
+def _embed(model: nn.Module, images: torch.Tensor, resolution: int = RESOLUTION) -> torch.Tensor:
+    model = model.eval().bfloat16()
+    return torch.cat([model(_prepared(model, batch, resolution).bfloat16()).float() for batch in images.split(128)])

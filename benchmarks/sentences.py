@@ -1,45 +1,58 @@
-"""MiniLM features of 20 Newsgroups: twenty classes, each of which is a group."""
+"""Sentence embeddings of 20 Newsgroups and of SIB-200. The project ships neither.
+
+SIB-200 was labelled by Adelani et al. (arXiv 2309.07445), on the sentences of FLORES-200.
+"""
 
 import re
 
 import numpy as np
+import pandas as pd
 import torch
 import torch.nn.functional as F
 
-from benchmarks.fashion import Split
-from benchmarks.feature_cache import cached
+from benchmarks.feature_cache import cached, data_file
 from benchmarks.newsgroups import load_posts
 
-ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
-TOKENS = 64
-VALIDATION_SHARE = 0.2
+ENGLISH = "all-MiniLM-L6-v2"
+MULTILINGUAL = "paraphrase-multilingual-MiniLM-L12-v2"
+TOKENS = 32
 
 
-def newsgroup_features(seed: int, stride: int = 1) -> list[Split]:
-    """Training, validation and test features of every `stride`-th post. The seed draws the validation posts."""
-    texts, names, splits = (column[::stride] for column in load_posts())
-    features = cached(f"newsgroups-{ENCODER.split('/')[1]}-{TOKENS}tokens-stride{stride}", lambda: _embed(texts))
-    labels = torch.tensor(np.unique(names, return_inverse=True)[1])
-    train = np.random.default_rng(seed).permutation(np.flatnonzero(splits == "train"))
-    held_out = round(VALIDATION_SHARE * len(train))
-    parts = train[held_out:], train[:held_out], np.flatnonzero(splits == "test")
-    return [Split(features[rows], labels[rows], labels[rows]) for rows in parts]
+def newsgroup_features() -> tuple[torch.Tensor, np.ndarray, np.ndarray]:
+    """Each post's features, newsgroup name and split ("train" or "test")."""
+    posts, names, splits = load_posts()
+    name = f"newsgroups-{ENGLISH}-{TOKENS}tokens-bfloat16"
+    return cached(name, lambda: _embed(ENGLISH, [_subject_and_body(post) for post in posts])), names, splits
+
+
+def sib_features() -> tuple[torch.Tensor, pd.DataFrame]:
+    """The features of 1,004 sentences in every second language of the file, and their rows of it.
+
+    The columns are `category`, `language` and `index_id`, which is the same for the translations of one sentence.
+    """
+    rows = pd.read_csv(data_file("sib200", "sib200-16.csv.xz"))
+    rows = rows[rows.language.isin(rows.language.unique()[::2])]
+    name = f"sib200-{MULTILINGUAL}-{TOKENS}tokens-bfloat16-{len(rows)}"
+    return cached(name, lambda: _embed(MULTILINGUAL, rows.text.tolist())), rows
 
 
 def _subject_and_body(post: str) -> str:
     header, _, body = post.partition("\n\n")
-    return " ".join([*re.findall(r"^Subject: (.*)", header, re.MULTILINE), body[: 50 * TOKENS]])
+    return " ".join([*re.findall(r"^Subject: (.*)", header, re.MULTILINE), body[: 20 * TOKENS]])
 
 
 @torch.no_grad()
-def _embed(posts: list[str]) -> torch.Tensor:
-    """The model's own sentence embedding: the mean over the tokens, scaled to unit length."""
+def _embed(encoder: str, texts: list[str]) -> torch.Tensor:
+    """The mean over the first tokens, scaled to unit length."""
     from transformers import AutoModel, AutoTokenizer
 
-    tokenizer, model = AutoTokenizer.from_pretrained(ENCODER), AutoModel.from_pretrained(ENCODER).eval()
+    name = f"sentence-transformers/{encoder}"
+    tokenizer, model = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name).eval().bfloat16()
     features = []
-    for start in range(0, len(posts), 16):
-        texts = [_subject_and_body(post) for post in posts[start : start + 16]]
-        batch = tokenizer(texts, padding=True, truncation=True, max_length=TOKENS, return_tensors="pt")
-        features.append(F.normalize((model(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)))
+    for start in range(0, len(texts), 32):
+        batch = tokenizer(
+            texts[start : start + 32], padding="max_length", truncation=True, max_length=TOKENS, return_tensors="pt"
+        )
+        tokens = model(**batch).last_hidden_state.float() * batch["attention_mask"][..., None]
+        features.append(F.normalize(tokens.sum(1)))
     return torch.cat(features)
