@@ -45,9 +45,17 @@ class OnDevice(torch.Tensor):
         return _run(func, *args, **(kwargs or {}))
 
 
+def _widens(op, args, kwargs):
+    """Whether a copy goes from the device into a float64 tensor."""
+    source, dtype = (args[1], args[0].dtype) if op is aten.copy_ else (args[0], kwargs.get("dtype"))
+    return isinstance(source, OnDevice) and dtype == torch.float64
+
+
 def _run(func, *args, **kwargs):
     op, target = func.overloadpacket, kwargs.get("device")
     leaving = (target is not None and target.type == "cpu") or (op is aten.copy_ and args[0].is_cpu)
+    if leaving and torch.float64 in REFUSED and _widens(op, args, kwargs):
+        raise RuntimeError("MPS writes nothing in a copy straight into a float64 CPU tensor: move, then cast")
     if leaving or op in _WAITING:
         TRANSFERS.append(args[0].numel() if leaving else 1)
     checked = (args[0], args[2:]) if op in _INDEXING else (args, kwargs)

@@ -77,6 +77,13 @@ def check_a_block_makes_no_more_transfers_when_longer(device, transfers):
     assert long <= short + 3 < 43
 
 
+def check_a_widening_copy_is_refused(device):
+    ones, wide = torch.ones(2).to(device), torch.zeros(2, dtype=torch.float64)
+    for copy in (wide.copy_, lambda source: source.to("cpu", torch.float64)):
+        with pytest.raises(RuntimeError, match="move, then cast"):
+            copy(ones)
+
+
 def test_on_a_simulated_accelerator():
     assert subprocess.run([sys.executable, "-m", "tests.oracles.test_devices"], timeout=600).returncode == 0
 
@@ -100,4 +107,5 @@ if __name__ == "__main__":
     check_a_block_makes_no_more_transfers_when_longer(simulated_device.DEVICE, simulated_device.TRANSFERS)
     parameters.WITHOUT_FLOAT64.add("simulated")
     simulated_device.REFUSED.add(torch.float64)
+    check_a_widening_copy_is_refused(simulated_device.DEVICE)
     check_results_stay_on(simulated_device.DEVICE)

@@ -12,6 +12,7 @@ from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.linear import curvature, table
 from torch_ct.oracles.linear import rows as products
+from torch_ct.oracles.linear.row_losses import Logistic
 
 X, LABELS, GROUPS = make_data(rows=200)
 SOFT = X[:, :3].softmax(1)
@@ -63,3 +64,13 @@ def test_kronecker_factors_are_exact_where_all_rows_curve_alike(monkeypatch):
     left, right = losses.curvature(0 * x, W)
     expected = hessian(lambda x: torch.from_numpy(W) @ reference(x), 0 * x)
     torch.testing.assert_close(torch.kron(left / left.trace(), right), expected)
+
+
+def test_an_unknown_target_adds_no_loss_slope_or_curvature():
+    known, logits = X[:, 1:] > 0, X[:, :3].clone().requires_grad_()
+    expected = (F.binary_cross_entropy_with_logits(logits, SOFT, reduction="none") * known).mean(1)
+    (slopes,) = torch.autograd.grad(expected.sum(), logits, create_graph=True)
+    (bends,) = torch.autograd.grad(slopes.sum(), logits)
+    loss, inputs = Logistic(masked=True), (X[:, :3].T, SOFT.where(known, torch.nan))
+    torch.testing.assert_close(loss.evaluate(*inputs), (expected, slopes.T))
+    torch.testing.assert_close(loss.curvature(*inputs)[0], bends.T)

@@ -91,9 +91,8 @@ class HeadLosses(Losses):
         totals, weights = [x.new_zeros(shape) for shape in self.plan.shapes], x.new_tensor(w)
         for chunk, rows, logits in self.logits(x, self._curvature_dtype):
             importance = (self.coefficients[chunk.span] * weights[self.members[chunk.span]]).to(logits)
-            for total, part in zip(
-                totals, self.plan.terms(rows, importance, *self.loss.curvature(logits)), strict=True
-            ):
+            bends = self.loss.curvature(logits, self._targets(chunk, logits))
+            for total, part in zip(totals, self.plan.terms(rows, importance, *bends), strict=True):
                 total += part.to(x.device)
         return totals
 
@@ -114,12 +113,14 @@ class HeadLosses(Losses):
 
     def _add_losses(self, losses: Tensor, chunk: Chunk, logits: Tensor) -> Tensor:
         """Add the chunk's losses to their groups, and return the gradient of that sum in the free logits."""
-        targets = self.targets[chunk.span]
-        targets = targets.to(logits.dtype) if targets.is_floating_point() else targets
-        values, slopes = self.loss.evaluate(logits, targets.to(logits.device))
+        values, slopes = self.loss.evaluate(logits, self._targets(chunk, logits))
         coefficients = self.coefficients[chunk.span]
         self._add_by_group(losses, chunk, values.to(losses.device) * coefficients)
         return slopes[self._pinned :] * coefficients.to(logits.dtype).to(logits.device)
+
+    def _targets(self, chunk: Chunk, logits: Tensor) -> Tensor:
+        targets = self.targets[chunk.span]
+        return (targets.to(logits.dtype) if targets.is_floating_point() else targets).to(logits.device)
 
     @staticmethod
     def _add_by_group(totals: Tensor, chunk: Chunk, terms: Tensor) -> None:

@@ -21,7 +21,7 @@ class RowLoss(ABC):
     def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's loss, and its gradient in the row's logits."""
 
-    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+    def curvature(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
         """Each row's Hessian in its logits, as d and p in diag(d) - p p^T."""
         raise NotImplementedError
 
@@ -49,7 +49,7 @@ class CrossEntropy(RowLoss):
             slopes -= self.smoothing / len(logits)
         return losses, slopes
 
-    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+    def curvature(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
         probabilities = logits.softmax(0)
         return probabilities, probabilities
 
@@ -58,16 +58,25 @@ class CrossEntropy(RowLoss):
 
 
 class Logistic(RowLoss):
-    """Targets are probabilities, rows x outputs. The loss is the mean over the outputs."""
+    """Targets are probabilities, rows x outputs. The loss is the mean over the outputs.
+
+    If `masked`, a NaN target is unknown. Its output adds no loss, but still counts in the mean's denominator.
+    """
+
+    def __init__(self, masked: bool = False) -> None:
+        self.masked = masked
 
     def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         positive = targets.T
         # With the sign's part split off, a confident row's small loss is not a difference of large terms.
         losses = logits.abs().neg_().exp_().log1p_().addcmul_(logits, (logits > 0).to(logits.dtype) - positive)
-        return losses.mean(0), (logits.sigmoid() - positive) / len(logits)
+        return self._known(losses, targets).mean(0), self._known(logits.sigmoid() - positive, targets) / len(logits)
 
-    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
-        return logits.sigmoid() * logits.neg().sigmoid() / len(logits), None
+    def curvature(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self._known(logits.sigmoid() * logits.neg().sigmoid(), targets) / len(logits), None
+
+    def _known(self, terms: Tensor, targets: Tensor) -> Tensor:
+        return terms.masked_fill_(targets.T.isnan(), 0.0) if self.masked else terms
 
     def best_constant(self, mean: Tensor, square: Tensor) -> float:
         return float((torch.special.entr(mean) + torch.special.entr((1 - mean).clamp(min=0))).mean())
@@ -80,7 +89,7 @@ class SquaredError(RowLoss):
         residuals = logits - targets.T
         return residuals.square().mean(0), residuals * (2 / len(logits))
 
-    def curvature(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+    def curvature(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
         return torch.full_like(logits, 2 / len(logits)), None
 
     def best_constant(self, mean: Tensor, square: Tensor) -> float:

@@ -103,7 +103,7 @@ class Table:
             rows = self._converted(rows, torch.float64)
             rows = (rows if self.shift is None else rows.sub_(self.shift)).div_(self.scale)
         if keep:
-            return DenseRows(torch.empty_like(rows, dtype=dtype, device=self._device_for(dtype)).copy_(rows))
+            return DenseRows(self._converted(rows, dtype).clone())
         return DenseRows(self._converted(rows, dtype))
 
     def _device_for(self, dtype: torch.dtype) -> torch.device:
