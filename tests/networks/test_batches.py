@@ -6,7 +6,9 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler
 
-from torch_ct.networks.batches import call_model, read_batches, take_rows, to_device
+from torch_ct.networks.batches import Batches
+from torch_ct.networks.calling import call_model
+from torch_ct.networks.nested import take_rows, to_device
 
 X, Y, G = torch.arange(8.0).view(4, 2), torch.tensor([0, 1, 0, 1]), ["a", "a", "b", "b"]
 
@@ -28,7 +30,7 @@ class Masked(nn.Module):
     ],
 )
 def test_every_form_of_batch_reaches_the_model(batch, unpack, model):
-    [(inputs, targets, groups)] = read_batches([batch], unpack)
+    [(inputs, targets, groups)] = Batches([batch], unpack)
     assert torch.equal(call_model(model, inputs), X) and targets is Y and groups is G
 
 
@@ -45,7 +47,7 @@ def test_every_form_of_batch_reaches_the_model(batch, unpack, model):
 )
 def test_an_unreadable_batch_is_named(batch, unpack, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        list(read_batches([batch], unpack))
+        list(Batches([batch], unpack))
 
 
 @pytest.mark.parametrize(("rows", "ranks", "batch_size"), [(10, 3, 2), (10, 3, 3), (9, 3, 2), (2, 5, 4)])
@@ -54,7 +56,7 @@ def test_the_ranks_together_read_each_row_once(rows, ranks, batch_size):
     seen = []
     for rank in range(ranks):
         loader = DataLoader(data, batch_size, sampler=DistributedSampler(data, ranks, rank))
-        for inputs, targets, groups in read_batches(loader):
+        for inputs, targets, groups in Batches(loader):
             assert inputs["x"][:, 0].tolist() == targets.tolist() == list(map(int, groups))
             seen += targets.tolist()
     assert sorted(seen) == list(range(rows))

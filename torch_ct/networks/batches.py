@@ -1,114 +1,137 @@
-"""Read (inputs, targets, groups) from the forms that batches take, and call a model on the inputs."""
+"""The one way to read a loader: checked once, and then as (inputs, targets, groups) at every pass."""
 
-import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
-from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DistributedSampler
+import torch.distributed as dist
+
+from torch_ct.networks.calling import call_model, output_tensor, run_model, unwrapped  # noqa: F401
+from torch_ct.networks.nested import describe, has_rows, take_rows, to_device  # noqa: F401
+from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, unpadded_rows
+from torch_ct.oracles.distributed.ranks import Ranks
+from torch_ct.problem.labels import Membership
+from torch_ct.problem.warn import warn
 
 Unpack = Callable[[Any], tuple[Any, Any, Any]]
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 _GROUP_KEYS = ("groups", "group", "group_ids", "group_id", "g")
-_OUTPUT_KEYS = ("logits", "pooler_output", "out")
 _MEND = "Pass unpack=, a function from a batch to (inputs, targets, groups)."
 
 
-def read_batches(loader: Iterable[Any], unpack: Unpack | None = None) -> Iterator[tuple[Any, Any, Any]]:
-    """Yield (inputs, targets, groups), without the repeated rows with which a `DistributedSampler` pads this rank.
+class Batch(NamedTuple):
+    inputs: Any
+    targets: Any
+    groups: Any
+
+
+class NoRowsError(ValueError):
+    def __init__(self) -> None:
+        super().__init__("the loader gave no rows. If it is a generator, it may have been used up already.")
+
+
+class Batches:
+    """A loader's batches, without the empty ones and without the rows that pad a rank's shard.
 
     A batch is a triple, a dict, or whatever `unpack` turns into a triple. In a dict, the entries other than the
-    targets and the groups are the inputs. Empty batches are skipped.
+    targets and the groups are the inputs. Construction loads no data. It warns if the loader repeats or skips rows,
+    or is one of more shards than there are `ranks`; an entry point that has no `process_group` passes None.
+    Read each pass to its end, since a loader may keep its place. The loader's own generators are then restored.
     """
-    remaining = _unpadded_length(loader)
-    for batch in loader:
-        parts = _split(batch) if unpack is None else unpack(batch)
-        if not isinstance(parts, tuple | list) or len(parts) != 3:
-            raise TypeError(f"unpack must return (inputs, targets, groups); it returned {_describe(parts)}")
-        inputs, targets, groups = parts
-        rows = _length(targets, "targets")
-        if _length(groups, "groups") != rows:
-            raise ValueError(f"a batch has {rows} targets but {len(groups)} groups; each row needs one of each")
-        if remaining is not None:
-            if rows > remaining:
-                rows = remaining
-                inputs, targets, groups = (take_rows(part, slice(rows)) for part in parts)
-            remaining -= rows
-        if rows:
-            yield inputs, targets, groups
+
+    def __init__(self, loader: Iterable[Any], unpack: Unpack | None = None, ranks: Ranks | None = None) -> None:
+        if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
+            raise TypeError(f"loader must be a DataLoader or another iterable of batches; got {describe(loader)}")
+        if unpack is not None and not callable(unpack):
+            raise TypeError(f"unpack must be a function from a batch to (inputs, targets, groups); got {unpack!r}")
+        self.loader, self._unpack, self._shard = loader, unpack, find_shard(loader)
+        among_ranks = dist.is_available() and dist.is_initialized() if ranks is None else ranks.size > 1
+        fault = find_fault(loader, self._shard, may_be_partial=among_ranks)
+        self.rows_are_random = fault is not None and fault.is_random
+        if fault is not None:
+            warn(
+                f"the loader {fault.cause}, so the result will cover only the rows that it gave. "
+                "Pass a plain DataLoader over the whole data set."
+            )
+        if ranks is not None and self._shard.count > ranks.size:
+            warn(
+                f"the loader reads one of {self._shard.count} shards, so the result will not cover the whole data "
+                "set. Pass the process_group of all the shards, or a loader without a distributed sampler."
+            )
+
+    def __iter__(self) -> Iterator[Batch]:
+        seen, in_columns = 0, None
+        with generators_restored(self.loader):
+            for number, raw in enumerate(self.loader):
+                inputs, targets, groups = self._split(raw)
+                rows = _length(targets, "targets")
+                if not rows:
+                    continue
+                if in_columns is None:
+                    in_columns = _are_columns(groups, rows)
+                batch = Batch(inputs, targets, _joined(groups) if in_columns else groups)
+                if _length(batch.groups, "groups") != rows:
+                    raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {_MEND}")
+                if not seen:
+                    _check_groups(batch.groups)
+                if real := self._real_rows(number, seen, rows):
+                    yield batch if real == rows else _first_rows(batch, real)
+                seen += rows
+
+    def _split(self, batch: Any) -> Batch:
+        if self._unpack is not None:
+            parts = self._unpack(batch)
+            if not isinstance(parts, tuple | list) or len(parts) != 3:
+                raise TypeError(f"unpack must return (inputs, targets, groups); it returned {describe(parts)}")
+            return Batch(*parts)
+        if isinstance(batch, Mapping):
+            target, group = _find_key(batch, _TARGET_KEYS, "targets"), _find_key(batch, _GROUP_KEYS, "groups")
+            inputs = {key: value for key, value in batch.items() if key not in (target, group)}
+            return Batch(inputs, batch[target], batch[group])
+        if isinstance(batch, tuple | list) and len(batch) == 3:
+            return Batch(*batch)
+        raise TypeError(f"a batch must be (inputs, targets, groups) or a dict; got {describe(batch)}. {_MEND}")
+
+    def _real_rows(self, number: int, seen: int, rows: int) -> int:
+        if self._shard.batches is not None and number >= self._shard.batches:
+            return 0
+        if self._shard.rows is not None:
+            return max(0, min(rows, self._shard.rows - seen))
+        return unpadded_rows(self.loader, rows)
 
 
-def to_device(inputs: Any, device: torch.device | str) -> Any:
-    """Move every tensor in `inputs`, which may be nested in tuples, lists and dicts."""
-    if isinstance(inputs, torch.Tensor):
-        return inputs.to(device)
-    return _map(lambda part: to_device(part, device), inputs) if _is_nested(inputs) else inputs
+def _first_rows(batch: Batch, rows: int) -> Batch:
+    if not has_rows(batch.inputs, len(batch.targets)):
+        raise ValueError(
+            "the sampler pads this rank's last batch with repeated rows, and the batch's inputs cannot be split to "
+            "drop them. Give each rank a Subset of the data set instead."
+        )
+    return Batch(*(take_rows(part, slice(rows)) for part in batch))
 
 
-def take_rows(inputs: Any, index: slice | torch.Tensor) -> Any:
-    """Select rows, by a slice, a mask or positions, of every tensor, array and list of values in `inputs`."""
-    if _is_nested(inputs):
-        return _map(lambda part: take_rows(part, index), inputs)
-    if isinstance(inputs, torch.Tensor) and inputs.ndim:
-        return inputs[index if isinstance(index, slice) else index.to(inputs.device)]
-    rows = index if isinstance(index, slice) else index.cpu().numpy()
-    if isinstance(inputs, tuple | list):
-        return [inputs[row] for row in np.arange(len(inputs))[rows]]
-    return inputs[rows] if isinstance(inputs, np.ndarray) else inputs
+def _are_columns(groups: Any, rows: int) -> bool:
+    """Collating rows whose group is a tuple or a dict of attributes gives one column for each attribute."""
+    if isinstance(groups, Mapping):
+        return True
+    if not isinstance(groups, tuple | list) or not groups:
+        return False
+    is_full = all(np.ndim(part) == 1 and len(part) == rows for part in groups)
+    return is_full and (len(groups) != rows or any(isinstance(part, torch.Tensor) for part in groups))
 
 
-def call_model(model: nn.Module, inputs: Any) -> torch.Tensor:
-    """The model's output tensor."""
-    return output_tensor(run_model(model, inputs))
+def _joined(columns: Any) -> list[tuple[Any, ...]]:
+    parts = columns.values() if isinstance(columns, Mapping) else columns
+    return list(zip(*(part.tolist() if hasattr(part, "tolist") else part for part in parts), strict=True))
 
 
-def run_model(model: nn.Module, inputs: Any) -> Any:
-    """Whatever the model returns. A dict is passed as keywords, and a tuple or list of tensors as arguments.
-
-    A dict of one tensor is passed as that tensor, unless the model takes its key as a keyword.
-    """
-    if not isinstance(inputs, Mapping):
-        return model(*inputs) if _is_nested(inputs) else model(inputs)
-    if len(inputs) == 1 and next(iter(inputs)) not in inspect.signature(unwrapped(model).forward).parameters:
-        return model(*inputs.values())
-    return model(**inputs)
-
-
-def unwrapped(model: nn.Module) -> nn.Module:
-    """The module inside any data-parallel and `torch.compile` wrappers."""
-    if isinstance(model, DistributedDataParallel | nn.DataParallel):
-        return unwrapped(model.module)
-    inner = getattr(model, "_orig_mod", None)
-    return unwrapped(inner) if isinstance(inner, nn.Module) else model
-
-
-def output_tensor(output: Any) -> torch.Tensor:
-    """The tensor in a model's output: the output itself, its first item, or a field such as `logits`."""
-    if isinstance(output, tuple | list) and output:
-        output = output[0]
-    if isinstance(output, torch.Tensor):
-        return output
-    for key in _OUTPUT_KEYS:
-        value = output.get(key) if isinstance(output, Mapping) else getattr(output, key, None)
-        if isinstance(value, torch.Tensor):
-            return value
-    raise TypeError(
-        f"the model returned {_describe(output)}; expected a tensor, a tuple that starts with one, or an object with "
-        f"one of {_OUTPUT_KEYS}. Wrap the model in a module that returns the tensor."
-    )
-
-
-def _split(batch: Any) -> tuple[Any, Any, Any]:
-    if isinstance(batch, Mapping):
-        target, group = _find_key(batch, _TARGET_KEYS, "targets"), _find_key(batch, _GROUP_KEYS, "groups")
-        return {key: value for key, value in batch.items() if key not in (target, group)}, batch[target], batch[group]
-    if isinstance(batch, tuple | list) and len(batch) == 3:
-        return batch[0], batch[1], batch[2]
-    raise TypeError(f"a batch must be (inputs, targets, groups) or a dict; got {_describe(batch)}. {_MEND}")
+def _check_groups(groups: Any) -> None:
+    try:
+        Membership.parse(groups)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in the first batch, {str(error).rstrip('.')}. {_MEND}") from None
 
 
 def _find_key(batch: Mapping[str, Any], keys: tuple[str, ...], role: str) -> str:
@@ -119,38 +142,19 @@ def _find_key(batch: Mapping[str, Any], keys: tuple[str, ...], role: str) -> str
 
 
 def _length(values: Any, role: str) -> int:
+    if isinstance(values, Mapping):
+        raise TypeError(f"a batch's {role} must have one entry per row; got {describe(values)}. {_MEND}")
     try:
         return len(values)
     except TypeError:
         raise TypeError(
-            f"a batch's {role} must have one entry per row; got {values!r}. Pass a DataLoader, not a Dataset."
+            f"a batch's {role} must have one entry per row; got {values!r}. Pass a DataLoader, not a Dataset. "
+            "If this is a batch, pass unpack=."
         ) from None
 
 
-def _unpadded_length(loader: Iterable[Any]) -> int | None:
-    """The sampler appends its padding to the whole order and then deals it out, so a rank's repeats come last."""
-    for owner in (getattr(loader, "batch_sampler", None), loader):
-        sampler = getattr(owner, "sampler", None)
-        if isinstance(sampler, DistributedSampler):
-            return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    return None
-
-
-def _is_nested(value: Any) -> bool:
-    """Whether `value` holds several inputs. A list of strings or numbers is one input, with an entry per row."""
-    if isinstance(value, tuple | list):
-        return any(isinstance(part, torch.Tensor | Mapping) or _is_nested(part) for part in value)
-    return isinstance(value, Mapping)
-
-
-def _map(function: Callable[[Any], Any], nested: Any) -> Any:
-    if isinstance(nested, Mapping):
-        return {key: function(value) for key, value in nested.items()}
-    parts = map(function, nested)
-    return nested._make(parts) if hasattr(nested, "_make") else type(nested)(parts)
-
-
-def _describe(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"a {type(value).__name__} with keys {list(value)}"
-    return f"a {type(value).__name__}" + (f" of {len(value)} items" if isinstance(value, tuple | list) else "")
+def read_batches(loader: Iterable[Any], unpack: Unpack | None = None) -> Iterator[Batch]:
+    """One pass, for callers that do not keep a `Batches` yet."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return iter(Batches(loader, unpack))

@@ -1,0 +1,99 @@
+"""Call a user's model on a batch's inputs, and find the tensor in what it returns."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_ct.networks.nested import describe, is_nested, to_device
+from torch_ct.oracles.isolation import undisturbed
+
+LOGIT_KEYS = ("logits", "out")
+_OUTPUT_KEYS = ("logits", "pooler_output", "out", "sentence_embedding")
+_EMBEDDING_KEYS = ("image_embeds", "text_embeds", "audio_embeds")
+
+
+@contextmanager
+def observing(model: nn.Module) -> Iterator[None]:
+    """Evaluate in eval mode and without gradients, and restore the modes and the global random generators."""
+    with undisturbed(model), torch.no_grad():
+        yield
+
+
+def device_of(model: nn.Module) -> torch.device:
+    """Where the model takes its inputs."""
+    return next(chain(model.parameters(), model.buffers(), [torch.empty(0)])).device
+
+
+def run_on_copy(model: nn.Module, inputs: Any) -> Any:
+    """`run_model` on a copy of the inputs on the model's device, so that the batch can be used again."""
+    return run_model(model, to_device(inputs, device_of(model), fresh=True))
+
+
+def call_model(model: nn.Module, inputs: Any) -> torch.Tensor:
+    """The model's output tensor."""
+    return output_tensor(run_model(model, inputs))
+
+
+def run_model(model: nn.Module, inputs: Any) -> Any:
+    """Whatever the model returns. A tuple or list of tensors is passed as arguments, and a dict as keywords.
+
+    A model that does not know a dict's keys gets the dict's only entry, or else the dict itself.
+    """
+    if not isinstance(inputs, Mapping):
+        return model(*inputs) if is_nested(inputs) else model(inputs)
+    try:
+        signature = inspect.signature(unwrapped(model).forward)
+    except ValueError:  # TorchScript
+        return model(*inputs.values()) if len(inputs) == 1 else model(**inputs)
+    first = next(iter(signature.parameters.values()), None)
+    if first is not None and not inputs.keys() & signature.parameters.keys():
+        is_named = first.kind in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD)
+        wants_dict = is_named and str(first.annotation).lower().removeprefix("typing.").startswith("dict")
+        if len(inputs) == 1 and not wants_dict:
+            return model(*inputs.values())
+        if is_named and first.default is first.empty:
+            return model(dict(inputs))
+    try:
+        signature.bind(**inputs)
+    except TypeError as error:
+        raise TypeError(
+            f"the model cannot take the inputs {list(inputs)} as keywords ({error}). "
+            "Pass unpack=, a function from a batch to (inputs, targets, groups)."
+        ) from None
+    return model(**inputs)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The module inside any data-parallel and `torch.compile` wrappers."""
+    if isinstance(model, DistributedDataParallel | nn.DataParallel):
+        return unwrapped(model.module)
+    inner = getattr(model, "_orig_mod", None)
+    return unwrapped(inner) if isinstance(inner, nn.Module) else model
+
+
+def output_tensor(output: Any) -> torch.Tensor:
+    """The tensor in a model's output: the output itself, its first item, or a field such as `logits`."""
+    if isinstance(output, tuple | list) and output:
+        output = output[0]
+    if isinstance(output, torch.Tensor):
+        return output
+    if named := fields(output, _OUTPUT_KEYS):
+        return named[0]
+    if len(embeddings := fields(output, _EMBEDDING_KEYS)) == 1:
+        return embeddings[0]
+    raise TypeError(
+        f"the model returned {describe(output)}; expected a tensor, a tuple that starts with one, or an object with "
+        f"one of {_OUTPUT_KEYS + _EMBEDDING_KEYS}. Wrap the model in a module that returns the tensor."
+    )
+
+
+def fields(output: Any, keys: tuple[str, ...]) -> list[torch.Tensor]:
+    """The tensors that `output` holds under these keys or attributes."""
+    values = (output.get(key) if isinstance(output, Mapping) else getattr(output, key, None) for key in keys)
+    return [value for value in values if isinstance(value, torch.Tensor)]
