@@ -100,3 +100,26 @@ def test_the_writer_needs_add_scalar_and_nothing_else():
     assert "certificate/gap" in tags
     with pytest.raises(TypeError, match="writer must be a SummaryWriter"):
         Board("runs/first")
+
+
+def test_a_tensorboardx_writer_gets_curves_and_hyperparameters(tmp_path, recwarn):
+    with pytest.importorskip("tensorboardX").SummaryWriter(str(tmp_path)) as writer:
+        Board(writer).finish(certificate(settings={"weight_decay": 0.5}), 1)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    start = parse_session_start_info_plugin_data(events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG])
+    assert start.hparams["weight_decay"].number_value == 0.5 and events.Scalars("final/worst_loss")[0].value == 0.5
+    assert not [warning for warning in recwarn if "writer" in str(warning.message)]
+
+
+@pytest.mark.parametrize("method", ["add_scalar", "add_custom_scalars", "add_text", "flush"])
+def test_a_writer_that_raises_gives_one_warning(method):
+    def fail(*_):
+        raise OSError("the disk is full")
+
+    writer = ScalarsOnly()
+    setattr(writer, method, fail)
+    board = Board(writer)
+    with pytest.warns(UserWarning, match="writer raised OSError: the disk is full") as warned:
+        board.record(certificate(), 1)
+        board.finish(certificate(), 2)
+    assert len(warned) == 1 and (method == "add_scalar" or writer.points["final/gap"])

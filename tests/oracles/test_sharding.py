@@ -1,5 +1,6 @@
 """Two and three gloo ranks on loopback. One set of processes runs every check, since starting them is the slow part."""
 
+import copy
 import os
 import signal
 import subprocess
@@ -18,7 +19,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.linear import DECAY, assert_true_bounds, closures, flat, make_data, make_model
-from torch_ct import ConstrainedCertifier, CVaR, GroupDROCertifier, fit_head
+from torch_ct import ConstrainedCertifier, CVaR, GroupDROCertifier, GroupDROLoss, fit_head
+from torch_ct.oracles.distributed.ranks import Ranks
 
 X, Y, G = make_data(rows=91, dtype=torch.float32)
 
@@ -118,6 +120,22 @@ def check_an_error_on_one_rank_reaches_all():
         assert certifier.solve().certified
 
 
+def check_a_slow_rank_is_waited_for():
+    hasty = dist.new_group(timeout=timedelta(seconds=60))
+    dist.barrier(hasty)
+    hasty.set_timeout(timedelta(seconds=0.2))
+    ranks = Ranks(hasty)
+    assert ranks.together(lambda: time.sleep(0.6 * dist.get_rank()) or "done") == "done"
+    assert ranks._timeout() == timedelta(seconds=0.2)
+
+
+def check_a_copied_criterion_pools_in_one_graph():
+    criterion = copy.deepcopy(GroupDROLoss(2, 0.0, process_group=dist.group.WORLD))
+    assert criterion.process_group is dist.group.WORLD
+    compiled = torch.compile(criterion, fullgraph=True, backend="eager")
+    assert compiled(torch.tensor([1.0 + 2 * dist.get_rank()]), torch.tensor([dist.get_rank()])) == 2
+
+
 def die_after_a_checkpoint(folder):
     certifier = sharded_certifier(make_model(dtype=torch.float32))
     certifier.solve(max_passes=10)
@@ -149,6 +167,9 @@ def run_rank(rank, ranks, folder):
     check_closures_through_ddp()
     check_other_forms()
     check_an_error_on_one_rank_reaches_all()
+    if ranks == 2:
+        check_a_slow_rank_is_waited_for()
+        check_a_copied_criterion_pools_in_one_graph()
     (die_after_a_checkpoint if ranks == 3 else resume)(folder)
 
 

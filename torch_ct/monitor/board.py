@@ -1,8 +1,10 @@
 """Write a run's certificates to TensorBoard."""
 
+import importlib
 import math
 import statistics
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,6 +13,7 @@ import torch
 
 from torch_ct.bounds.certificate import Certificate
 from torch_ct.monitor.text import by_importance, markdown, tag_names
+from torch_ct.problem.warn import warn
 
 MAX_CURVES = 24
 _HEAVIEST = 8
@@ -43,6 +46,18 @@ def check_writer(writer: Any) -> None:
 
 
 def write_scalars(writer: Any, scalars: Mapping[str, float], step: int) -> None:
+    """Write some values. A writer that raises gives a warning."""
+    try:
+        _add_scalars(writer, scalars, step)
+    except Exception as error:
+        _warn_of(error)
+
+
+def _warn_of(error: Exception) -> None:
+    warn(f"the writer raised {type(error).__name__}: {error}. The run goes on, but its log is incomplete.")
+
+
+def _add_scalars(writer: Any, scalars: Mapping[str, float], step: int) -> None:
     """Write the values that are finite in float32. TensorBoard would draw the others as 0."""
     for tag, value in scalars.items():
         if abs(value) <= _FLOAT32_MAX:
@@ -58,7 +73,8 @@ def bound_scalars(lower: float, upper: float) -> dict[str, float]:
 class Board:
     """Logs one solve. `writer` needs `add_scalar`; its other `SummaryWriter` methods are used if it has them.
 
-    Steps never run backwards on a writer: a second solve is drawn after the first.
+    Steps never run backwards on a writer: a second solve is drawn after the first. A writer that raises never costs
+    the fit: its first error becomes a warning, and later writes are still tried.
     """
 
     def __init__(self, writer: Any) -> None:
@@ -69,6 +85,7 @@ class Board:
         except TypeError:  # a stand-in that cannot be hashed or weakly referenced
             self._run = _Run()
         self._shift = 0
+        self._warned = False
         self._written: tuple[int, dict[str, float]] | None = None
         self._names: dict[Hashable, str] = {}
         self._followed: dict[Hashable, None] = {}
@@ -76,7 +93,8 @@ class Board:
     def record(self, certificate: Certificate, step: int) -> None:
         """Write the bounds, the call counts and the groups' losses and weights."""
         if self._run.last_step < 0 and hasattr(self._writer, "add_custom_scalars"):
-            self._writer.add_custom_scalars(_LAYOUT)
+            with self._surviving_errors():
+                self._writer.add_custom_scalars(_LAYOUT)
         if len(certificate.losses) <= MAX_CURVES:
             self._followed = dict.fromkeys(certificate.losses)
         elif len(self._followed) < MAX_CURVES:
@@ -90,17 +108,30 @@ class Board:
             fresh = scalars
         self._run.last_step = step + self._shift
         self._written = self._run.last_step, scalars
-        write_scalars(self._writer, fresh, self._run.last_step)
+        with self._surviving_errors():
+            _add_scalars(self._writer, fresh, self._run.last_step)
 
     def finish(self, certificate: Certificate, step: int) -> None:
         """Record the last certificate, write it as text with the hyperparameters, and flush."""
         self._followed |= dict.fromkeys(by_importance(certificate)[:_HEAVIEST])
         self.record(certificate, step)
         if hasattr(self._writer, "add_text"):
-            self._writer.add_text("certificate", markdown(certificate), self._run.last_step)
-        self._write_hyperparameters(certificate)
+            with self._surviving_errors():
+                self._writer.add_text("certificate", markdown(certificate), self._run.last_step)
+        with self._surviving_errors():
+            self._write_hyperparameters(certificate)
         if hasattr(self._writer, "flush"):
-            self._writer.flush()
+            with self._surviving_errors():
+                self._writer.flush()
+
+    @contextmanager
+    def _surviving_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._warned:
+                self._warned = True
+                _warn_of(error)
 
     def _scalars(self, certificate: Certificate) -> dict[str, float]:
         tables = {"loss": certificate.losses, "weight": certificate.weights, "violation": certificate.violations}
@@ -124,13 +155,16 @@ class Board:
             self._run.settings = certificate.settings
             # SummaryWriter.add_hparams would open a second run, apart from the curves.
             if (file_writer := getattr(self._writer, "file_writer", None)) is not None:
-                from torch.utils.tensorboard.summary import hparams
-
+                # Each library has its own classes of messages, and refuses the other's.
+                is_x = type(file_writer).__module__.startswith("tensorboardX")
+                hparams = importlib.import_module(
+                    f"{'tensorboardX' if is_x else 'torch.utils.tensorboard'}.summary"
+                ).hparams
                 settings = {name: _hyperparameter(value) for name, value in certificate.settings.items()}
                 for summary in hparams(settings, metrics):
                     file_writer.add_summary(summary)
         if self._run.settings == certificate.settings:
-            write_scalars(self._writer, metrics, self._run.last_step)
+            _add_scalars(self._writer, metrics, self._run.last_step)
 
 
 def _hyperparameter(value: Any) -> float | str:

@@ -1,5 +1,6 @@
 """The worst-group loss for mini-batch training of a whole network."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
@@ -9,8 +10,10 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from torch_ct.online.group_sums import group_sums, pooled_group_sums
+
 FORMAT_VERSION = 1
-_LOG_FLOOR = math.log(1e-6)
+_LOG_FLOOR = math.log(1e-6)  # of a weight over the largest, so that a group which was easy for long can recover
 
 
 class GroupDROLoss(nn.Module):
@@ -30,6 +33,17 @@ class GroupDROLoss(nn.Module):
         offsets: One number per group, added to its loss when the weights are updated, such as C / sqrt(size).
         process_group: Pool each batch over these ranks, which must all make every call in train mode. Each gets the
             pooled loss, and the mean of their gradients, which DDP takes, is its gradient.
+
+    Returns:
+        A module. Calling it returns the weighted loss as a scalar tensor, without waiting for the device.
+
+    Example:
+        >>> import torch
+        >>> from torch_ct import GroupDROLoss
+        >>> criterion = GroupDROLoss(num_groups=2, step_size=0.5)
+        >>> loss = criterion(torch.tensor([0.2, 0.4, 2.0]), torch.tensor([0, 0, 1]))
+        >>> criterion.weights.round(decimals=2)
+        tensor([0.3000, 0.7000])
     """
 
     format_version: torch.Tensor
@@ -52,19 +66,12 @@ class GroupDROLoss(nn.Module):
             raise ValueError(f"num_groups must be a positive integer; got {num_groups!r}")
         if not isinstance(step_size, float | Real) or not 0 <= float(step_size) < math.inf:
             raise ValueError(f"step_size must be a finite number, zero or more; got {step_size!r}")
-        zeros = torch.zeros(num_groups, dtype=torch.float32)
-        shifts = zeros if offsets is None else torch.as_tensor(offsets).detach().to(zeros)
-        if shifts.shape != zeros.shape or not shifts.isfinite().all():
-            raise ValueError(f"offsets must be {num_groups} finite numbers, one per group; got {offsets!r}")
         self.num_groups = int(num_groups)
         self.step_size = float(step_size)
         self.process_group = process_group
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
-        self.register_buffer("log_weights", zeros.clone())
-        self.register_buffer("latest_losses", zeros.clone())
-        self.register_buffer("appearances", zeros.long())
-        self.register_buffer("updates", torch.tensor(0))
-        self.register_buffer("offsets", shifts.clone(), persistent=False)
+        self._given_offsets = _read_offsets(offsets, self.num_groups)
+        for name, value in self._initial_state(torch.get_default_device()).items():
+            self.register_buffer(name, value, persistent=name != "offsets")
 
     @property
     def weights(self) -> torch.Tensor:
@@ -72,19 +79,16 @@ class GroupDROLoss(nn.Module):
         return self.log_weights.softmax(0)
 
     def forward(self, per_sample_losses: torch.Tensor, group_ids: torch.Tensor | Sequence[int]) -> torch.Tensor:
-        pooled = self.training and self.process_group is not None
-        try:
-            sums, counts = self._group_sums(per_sample_losses, group_ids)
-        except (TypeError, ValueError):
-            if pooled:  # the other ranks are waiting in this reduction
-                device = getattr(per_sample_losses, "device", self.log_weights.device)
-                nothing = torch.zeros(self.num_groups, device=device)
-                self._pool(nothing, nothing, failed=True)
-            raise
-        if pooled:
-            sums, counts = self._pool(sums, counts)
-        if self.log_weights.device != sums.device:
+        """The weighted loss of a batch, given one loss and one group id for each row."""
+        if self.training and self.process_group is not None:
+            sums, counts = pooled_group_sums(
+                per_sample_losses, group_ids, self.num_groups, self.process_group, self.log_weights.device
+            )
+        else:
+            sums, counts = group_sums(per_sample_losses, group_ids, self.num_groups)
+        if self.log_weights.device != sums.device or self.offsets.device != sums.device:
             with torch.inference_mode(False):  # the state must stay writable after a first call in validation
+                self._leave_meta(sums.device)
                 self.to(sums.device)
 
         losses, present = sums / counts.clamp(min=1), counts > 0
@@ -98,37 +102,43 @@ class GroupDROLoss(nn.Module):
     def extra_repr(self) -> str:
         return f"num_groups={self.num_groups}, step_size={self.step_size}"
 
-    def _group_sums(self, losses: torch.Tensor, group_ids: Any) -> tuple[torch.Tensor, torch.Tensor]:
-        if not isinstance(losses, torch.Tensor):
-            raise TypeError(f"per_sample_losses must be a tensor; got {type(losses).__name__}")
-        try:
-            ids = torch.as_tensor(group_ids, device=losses.device)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"group_ids must be integers from 0 to {self.num_groups - 1}: {error}") from error
-        if ids.is_floating_point() and ids.numel():
-            raise TypeError(f"group_ids must be integers, not {ids.dtype}. The losses are the first argument.")
-        losses, ids = (part[:, 0] if part.shape[1:] == (1,) else part for part in (losses, ids.long()))
-        if losses.ndim != 1 or losses.shape != ids.shape:
-            raise ValueError(
-                f"per_sample_losses has shape {tuple(losses.shape)} and group_ids {tuple(ids.shape)}; each needs one "
-                "entry per row. Compute the losses with reduction='none', and average over any other dimension."
-            )
-        if (outside := (ids < 0) | (ids >= self.num_groups)).any():
-            raise ValueError(f"group id {int(ids[outside][0])} is outside 0 to {self.num_groups - 1}")
-        losses = losses.to(torch.promote_types(losses.dtype, torch.float32))
-        zeros = losses.new_zeros(self.num_groups)
-        return zeros.index_add(0, ids, losses), zeros.index_add(0, ids, torch.ones_like(losses))
+    def reset_parameters(self) -> None:
+        """Return to equal weights, and forget the losses seen so far."""
+        for name, value in self._initial_state(self.log_weights.device).items():
+            self.get_buffer(name).copy_(value)
 
-    def _pool(
-        self, sums: torch.Tensor, counts: torch.Tensor, failed: bool = False
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Sums and counts over all ranks. The sums carry this rank's gradient, times the size that DDP divides by."""
-        totals = torch.cat([sums.detach(), counts, counts.new_tensor([failed])]).double()
-        dist.all_reduce(totals, group=self.process_group)
-        if totals[-1] and not failed:
-            raise ValueError("another rank passed GroupDROLoss a bad batch; its error names the cause")
-        all_sums, all_counts = totals[:-1].to(sums.dtype).chunk(2)
-        return all_sums + (sums - sums.detach()) * dist.get_world_size(self.process_group), all_counts
+    def __setattr__(self, name: str, value: Any) -> None:
+        """`from_pretrained` builds modules on the meta device, and then assigns their buffers.
+
+        It marks those that it read from the checkpoint. The others are uninitialized memory, and start afresh here.
+        """
+        old = self.__dict__.get("_buffers", {}).get(name)
+        if old is not None and old.is_meta and not getattr(value, "_is_hf_initialized", False):
+            value = self._initial_state(value.device)[name]
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy shares the process group, which cannot be copied."""
+        memo[id(self.process_group)] = self.process_group
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def _initial_state(self, device: torch.device) -> dict[str, torch.Tensor]:
+        zeros = torch.zeros(self.num_groups, dtype=torch.float32, device=device)
+        return {
+            "format_version": torch.tensor(FORMAT_VERSION, device=device),
+            "log_weights": zeros,
+            "latest_losses": zeros.clone(),
+            "appearances": zeros.long(),
+            "updates": torch.tensor(0, device=device),
+            "offsets": zeros.new_tensor(self._given_offsets),
+        }
+
+    def _leave_meta(self, device: torch.device) -> None:
+        """Give the buffers that hold no values yet their initial ones."""
+        for name in [name for name, buffer in self.named_buffers(recurse=False) if buffer.is_meta]:
+            self._buffers[name] = self._initial_state(device)[name]
 
     def _update(self, losses: torch.Tensor, present: torch.Tensor) -> None:
         """Exponentiated gradient ascent. It branches with `where`, so that it never waits for the device."""
@@ -152,10 +162,30 @@ class GroupDROLoss(nn.Module):
             moved = fn(tensor)
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 
-        return super()._apply(move, recurse)
+        without_values = [name for name, buffer in self.named_buffers(recurse=False) if buffer.is_meta]
+        super()._apply(move, recurse)
+        for name in without_values:  # `to_empty` has left uninitialized memory in them
+            self._buffers[name] = self._initial_state(self.get_buffer(name).device)[name]
+        return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        version = int(state_dict.get(f"{prefix}format_version", FORMAT_VERSION))
+        saved = {name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}
+        saved = {name: value for name, value in saved.items() if not value.is_meta}
+        version = int(saved.get("format_version", FORMAT_VERSION))
         if version != FORMAT_VERSION:
             raise ValueError(f"GroupDROLoss state has format_version {version}; this torch_ct reads {FORMAT_VERSION}")
+        if saved:
+            self._leave_meta(next(iter(saved.values())).device)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _read_offsets(offsets: Sequence[float] | torch.Tensor | None, num_groups: int) -> list[float]:
+    """As plain numbers, which survive the meta device."""
+    if offsets is None:
+        return [0.0] * num_groups
+    if isinstance(offsets, torch.Tensor) and offsets.is_meta:
+        raise ValueError("offsets is on the meta device, so it has no values. Pass a list, or a tensor on the CPU.")
+    values = torch.as_tensor(offsets, device="cpu").detach().float()
+    if values.shape != (num_groups,) or not values.isfinite().all():
+        raise ValueError(f"offsets must be {num_groups} finite numbers, one per group; got {offsets!r}")
+    return values.tolist()

@@ -24,6 +24,15 @@ class GroupBalancedSampler(Sampler[int]):
         num_samples: Rows per epoch, over all ranks. The default is the size of the data set.
         generator: The source of randomness. The default is torch's global generator.
         process_group: Each rank then draws an equal share of the epoch, independently, even if all have the same seed.
+
+    Returns:
+        A sampler whose iterator yields row indices.
+
+    Example:
+        >>> from torch_ct import GroupBalancedSampler
+        >>> groups = ["common"] * 6 + ["rare"] * 2
+        >>> sorted(groups[row] for row in GroupBalancedSampler(groups, num_samples=4))
+        ['common', 'common', 'rare', 'rare']
     """
 
     def __init__(

@@ -19,7 +19,10 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
     """
     with ExitStack() as stack:
         for module in model.modules():
-            stack.callback(setattr, module, "training", module.training)
+            if hasattr(module, "training"):
+                stack.callback(setattr, module, "training", module.training)
+            else:  # a frozen TorchScript module has no mode, until `eval()` gives it one
+                stack.callback(vars(module).pop, "training", None)
             if isinstance(module, DistributedDataParallel) and "forward" not in vars(module):
                 vars(module)["forward"] = module.module
                 stack.callback(vars(module).pop, "forward")
@@ -29,5 +32,15 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
         for device in {p.device for p in model.parameters() if p.device.type in ("cuda", "mps", "xpu")}:
             backend = torch.get_device_module(device)
             stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        model.eval()
+        _set_eval_mode(model)
         yield
+
+
+def _set_eval_mode(module: nn.Module) -> None:
+    """A module from `torch.export` refuses `eval()`, and so does any that holds one. Its mode is fixed in its graph."""
+    try:
+        module.eval()
+    except NotImplementedError:
+        module.training = False
+        for child in module.children():
+            _set_eval_mode(child)

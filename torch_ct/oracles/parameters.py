@@ -1,10 +1,10 @@
 """A list of tensors as one flat float64 vector."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 WITHOUT_FLOAT64 = {"mps"}
 
@@ -14,7 +14,26 @@ def float64_device(device: torch.device) -> torch.device:
     return torch.device("cpu") if device.type in WITHOUT_FLOAT64 else device
 
 
+def refuse_sharded(model: nn.Module, parameters: Iterable[Tensor]) -> None:
+    """Raise if any of these parameters of `model` is a shard, or a gathered copy that FSDP will throw away."""
+    tensors = {id(tensor): tensor for tensor in parameters}
+    wrappers = [module for module in model.modules() if _is_named(module, "FSDPModule", "FullyShardedDataParallel")]
+    wrapped = any(id(tensor) in tensors for module in wrappers for tensor in module.parameters())
+    if wrapped or any(_is_named(tensor, "DTensor") for tensor in tensors.values()):
+        raise TypeError(
+            "the parameters to fit are sharded (FSDP or DTensor), so a result written to them would be lost. Load the "
+            "full state_dict into an unsharded copy of the model and fit that. process_group= shards the rows instead."
+        )
+
+
+def _is_named(value: object, *class_names: str) -> bool:
+    """`isinstance` by name, for classes that are slow to import and absent from some builds of torch."""
+    return any(kind.__name__ in class_names for kind in type(value).__mro__)
+
+
 class Parameters:
+    """Values are moved first and cast second: one copy from MPS into a float64 tensor silently writes nothing."""
+
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.tensors = list(tensors)
         self.sizes = [tensor.numel() for tensor in self.tensors]
@@ -45,6 +64,7 @@ class Parameters:
     def write(self, x: Tensor) -> None:
         for tensor, part in zip(self.tensors, self.as_stored(x), strict=True):
             tensor.detach().copy_(part)
+        torch.clear_autocast_cache()  # inside an autocast block it holds half-precision copies of the old values
 
     def split(self, x: Tensor) -> list[Tensor]:
         return [part.view(tensor.shape) for part, tensor in zip(x.split(self.sizes), self.tensors, strict=True)]
@@ -68,7 +88,27 @@ class Parameters:
         try:
             for tensor, part in zip(self.tensors, self.as_stored(x), strict=True):
                 tensor.data = part
+            torch.clear_autocast_cache()
             yield
         finally:
             for tensor, data in zip(self.tensors, own, strict=True):
                 tensor.data = data
+            torch.clear_autocast_cache()
+
+    @contextmanager
+    def written(self, x: Tensor) -> Iterator[None]:
+        """Write x into the parameters' own storage, where views of them see it too, and put the old values back.
+
+        Going through `.data` leaves the version counters alone, so a graph that awaits its backward pass stays valid.
+        """
+        before = [tensor.detach().clone() for tensor in self.tensors]
+        try:
+            self._fill(self.as_stored(x))
+            yield
+        finally:
+            self._fill(before)
+
+    def _fill(self, parts: Sequence[Tensor]) -> None:
+        for tensor, part in zip(self.tensors, parts, strict=True):
+            tensor.data.copy_(part)
+        torch.clear_autocast_cache()

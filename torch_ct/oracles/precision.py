@@ -8,13 +8,25 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_ct.oracles.flags import without_tf32
 from torch_ct.oracles.parameters import Parameters
 from torch_ct.oracles.promotion import Audit, Promote, is_narrow
 from torch_ct.problem.problem import ROUNDOFF
 
 ALLOWANCE = 16  # epsilons of the narrowest dtype, relative to each loss, when float64 is out of reach
 
+_SMALLER_PIECES = (
+    "The bounds need passes in float64, which take twice the memory of float32. Use smaller batches, or closures that "
+    "yield their loss in pieces."
+)
+
 Result = TypeVar("Result")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA and XPU raise a class of their own. The CPU and MPS allocators raise a plain `RuntimeError`."""
+    phrases = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(p in str(error).lower() for p in phrases)
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,10 @@ class Precision:
                 self.audit = Audit()
                 try:
                     result = one_pass()
-                except (RuntimeError, TypeError, ValueError):
+                except (RuntimeError, TypeError, ValueError) as error:
+                    if is_out_of_memory(error):
+                        error.add_note(_SMALLER_PIECES)
+                        raise
                     continue  # if the fault is not one of dtypes, the native pass raises it again
                 if not self.audit.epsilon:
                     return result
@@ -74,8 +89,8 @@ class Precision:
                 device = parameters.home
                 stand_ins = dict(zip(map(id, parameters.tensors), leaves, strict=True))
                 mode = Promote(stand_ins, None if device == parameters.device else device)
-            elif self.mode == "native":
-                stack.enter_context(_without_tf32())
+            elif self.mode != "plain":
+                stack.enter_context(without_tf32())
             yield Scope(leaves, lambda: self._guard(mode))
 
     @contextmanager
@@ -97,18 +112,8 @@ class Precision:
 def ordinary_torch(device: torch.device) -> Iterator[None]:
     """Undo the caller's inference mode and autocast. Only a `Scope` turns gradients on."""
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        stack.callback(torch.clear_autocast_cache)  # the caller's block must not go on with copies of old parameters
         for kind in {"cpu", device.type}:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    backends = torch.backends
-    flags = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)  # type: ignore[attr-defined]
-    with ExitStack() as stack:
-        for flag in flags:
-            stack.callback(setattr, flag, "fp32_precision", flag.fp32_precision)
-            flag.fp32_precision = "ieee"
         yield

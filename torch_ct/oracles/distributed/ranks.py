@@ -1,13 +1,18 @@
 """The ranks of a `torch.distributed` process group, or a single process standing in for one."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
 Value = TypeVar("Value")
+
+_LONGEST_WAIT = timedelta(days=14)  # no limit in effect; in milliseconds it still fits the 32 bits of a socket's timer
 
 
 class Ranks:
@@ -31,16 +36,31 @@ class Ranks:
         return values
 
     def together(self, work: Callable[[], Value]) -> Value:
-        """Run local `work`. If it raises on any rank, it raises on all, so that none is left waiting."""
+        """Run local `work`, however long it takes. If it raises on any rank, it raises on all."""
         if self.size == 1:
             return work()
         try:
             result = work()
         except BaseException as error:
-            self.gather(portable(error))
+            with self.without_timeout():
+                self.gather(portable(error))
             raise
-        self.raise_any(None)
+        with self.without_timeout():
+            self.raise_any(None)
         return result
+
+    @contextmanager
+    def without_timeout(self) -> Iterator[None]:
+        """Let collectives wait for a rank with a larger shard. A rank that dies still fails them, as it disconnects."""
+        before = self._timeout()
+        if before is None:
+            yield
+            return
+        self.group.set_timeout(_LONGEST_WAIT)
+        try:
+            yield
+        finally:
+            self.group.set_timeout(before)
 
     def raise_any(self, error: BaseException | None) -> None:
         """Raise this rank's error, or else that of the first rank which has one."""
@@ -54,19 +74,39 @@ class Ranks:
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Sum a tensor over the ranks, in place."""
-        if self.size > 1:
-            dist.all_reduce(tensor, group=self.group)
-        return tensor
+        if self.size == 1:
+            return tensor
+        staged = self._staged(tensor)
+        dist.all_reduce(staged, group=self.group)
+        return tensor if staged is tensor else tensor.copy_(staged)
 
     def broadcast(self, tensor: Tensor) -> Tensor:
         """Overwrite a tensor with the leader's."""
-        if self.size > 1:
-            dist.broadcast(tensor, group=self.group, group_src=0)
-        return tensor
+        if self.size == 1:
+            return tensor
+        staged = self._staged(tensor)
+        dist.broadcast(staged, group=self.group, group_src=0)
+        return tensor if staged is tensor else tensor.copy_(staged)
 
     def sum_array(self, values: Any) -> Any:
         """The sum over the ranks of a small host value."""
         return sum(self.gather(values))
+
+    def _staged(self, tensor: Tensor) -> Tensor:
+        """The tensor on a device that the group can send from. NCCL cannot from the CPU, and no backend from MPS."""
+        if torch.compiler.is_compiling():  # a compiled graph cannot ask for the backends
+            return tensor
+        kinds = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+        if tensor.device.type in kinds and tensor.device.type != "mps":
+            return tensor.contiguous()
+        return tensor.to("cpu" if "cpu" in kinds else kinds[0]).contiguous()
+
+    def _timeout(self) -> timedelta | None:
+        """The group's timeout, if its backend has one that can be changed. torch has no public way to read it."""
+        if self.size == 1 or not hasattr(self.group, "set_timeout"):
+            return None
+        backend = self.group._get_backend(self.group._device_types[0])
+        return getattr(getattr(backend, "options", None), "_timeout", None)
 
 
 def portable(error: BaseException) -> BaseException:

@@ -52,14 +52,15 @@ class ShardedLosses(Losses):
         """Run `work` on the leader while the others serve its passes. All return its result, or all raise."""
         if self.ranks.size == 1:
             return work()
-        if not self.ranks.leads:
-            return self._follow()
-        try:
-            result = work()
-        except BaseException as error:
-            self._stop((None, portable(error)))
-            raise
-        self._stop((result, None))
+        with self.ranks.without_timeout():  # every pass waits for the largest shard
+            if not self.ranks.leads:
+                return self._follow()
+            try:
+                result = work()
+            except BaseException as error:
+                self._stop((None, portable(error)))
+                raise
+            self._stop((result, None))
         return result
 
     def snap(self, x: Tensor) -> Tensor:
