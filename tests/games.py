@@ -5,10 +5,12 @@ import torch
 from scipy.optimize import lsq_linear
 
 from torch_ct import Box
-from torch_ct.oracles.function import FunctionOracle
+from torch_ct.oracles.function import FunctionOracle, UserFunction
 from torch_ct.oracles.parameters import Parameters
 from torch_ct.oracles.precision import Precision
 from torch_ct.problem.problem import Problem
+from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.weighting import Weighting
 
 
 class Game:
@@ -55,6 +57,9 @@ class Game:
     def random_point(self):
         return torch.tensor(3 * self.rng.normal(size=len(self.h))), self.rng.uniform(-1, 1, len(self.C))
 
-    def oracle(self):
+    def oracle(self, mu=None, **options):
         parameters = Parameters([self.start.clone().requires_grad_()])
-        return FunctionOracle(Problem(self.mu, self.domain, parameters.round), self, Precision(parameters))
+        payoff = UserFunction(self, Precision(parameters), self.domain, self.response)
+        weighting = Weighting(list(range(len(self.C))), self.domain)
+        ridge = Ridge(self.mu if mu is None else mu)
+        return FunctionOracle(Problem(payoff, ridge, weighting, parameters.sizes, parameters.round, **options), payoff)

@@ -9,16 +9,17 @@ from torch_ct.bounds.lower import LowerModel
 
 def clearance(game, model, mu):
     """The minimum over all x of f(x, y) minus the model."""
-    centre = model.centre.numpy()
-    x = (game.h - model.y @ game.C - mu * centre) / (game.H - mu)
-    return game.value(x, model.y) - float(model.value) - mu / 2 * np.square(x - centre).sum()
+    bottom = model.bottom.numpy()
+    x = (game.h - model.y @ game.C - mu * bottom) / (game.H - mu)
+    return game.value(x, model.y) - float(model.value) - (mu / 2 * np.square(x - bottom)).sum()
 
 
+@pytest.mark.parametrize("uniform", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_any_chain_of_transports_is_a_lower_model(seed):
+def test_any_chain_of_transports_is_a_lower_model(seed, uniform):
     game = Game(seed)
-    oracle = game.oracle()
-    oracle.problem.mu = mu = 0.99 * game.mu  # so that f minus a model has one minimizer
+    mu = 0.99 * (game.mu if uniform else game.H)  # so that f minus a model has one minimizer
+    oracle = game.oracle(mu if uniform else torch.tensor(mu))
     model = oracle.tangent(*game.random_point())[0]
     for theta in game.rng.random(20):
         model = model.mix(oracle.problem, oracle.tangent(*game.random_point())[0], theta)

@@ -10,7 +10,7 @@ from torch import nn
 
 from tests.linear import DECAY, assert_true_bounds, closures, flat, make_data, make_model
 from torch_ct import GroupDROCertifier, Status
-from torch_ct.methods import auto
+from torch_ct.methods.quasi_newton import sqp
 
 X, Y, G = make_data()
 
@@ -47,7 +47,7 @@ def test_every_form_is_certified(form, dtype):
 
 
 def test_a_jacobian_past_the_memory_budget_is_not_formed(monkeypatch):
-    monkeypatch.setattr(auto, "MEMORY_BUDGET", 100)
+    monkeypatch.setattr(sqp, "MEMORY_BUDGET", 100)
     monkeypatch.setattr("torch_ct.oracles.closures.losses.ClosureLosses.jacobian", None)
     model = make_model()
     assert GroupDROCertifier(model, closures(model, X, Y, G), DECAY).solve().certified

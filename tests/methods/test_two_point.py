@@ -14,7 +14,6 @@ def test_the_outer_potential_never_rises(seed):
     """A (P(u) - P*) + |z - x*|^2 / 2 falls at each step, so an outer block halves the primal error."""
     game = Game(seed, mu=0.02)
     oracle, (start, _), best_x, optimum = game.oracle(), game.random_point(), game.solution()[0], game.optimum()
-    oracle.best_response = game.response
     method = TwoPoint(
         oracle, Bracket.start(oracle.problem, start), 1.0, game.chi, True, start, start, game.domain.interior
     )

@@ -1,7 +1,7 @@
-"""The two bounds. Methods only hand evaluations to them, so no method can make them false."""
+"""The two bounds. Methods hand them evaluations, and lower models and planes mixed from evaluations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,8 +11,14 @@ from torch_ct.bounds.convexity import Examiner
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.bounds.planes import Planes
 from torch_ct.problem.problem import Problem, Sample
+from torch_ct.problem.state import checkpointed
 
 
+class ContradictionError(ValueError):
+    """Two evaluations disagree that cannot, if the losses are one fixed function. No bound may be reported."""
+
+
+@checkpointed("incumbent")
 @dataclass(frozen=True)
 class Incumbent:
     """The claim max over y of f(x, y) <= upper. `error` of that is allowance; `sample` is the evaluation at x."""
@@ -23,6 +29,7 @@ class Incumbent:
     sample: Sample | None = None
 
 
+@checkpointed("bracket")
 @dataclass
 class Bracket:
     """`best` is the best float64 point, and `stored` the best that the user's parameters can hold exactly.
@@ -49,6 +56,11 @@ class Bracket:
     def gap(self) -> float:
         return self.best.upper - self.lower
 
+    @property
+    def seeks_stationary_point(self) -> bool:
+        """Whether convexity is refuted for a weighted sum of losses, which is then trained without a lower bound."""
+        return self.refuted and self.problem.adversary is not None
+
     def observe(self, sample: Sample) -> None:
         """Take all that a sample proves."""
         if not sample.finite:
@@ -56,6 +68,8 @@ class Bracket:
         self._cover(sample)
         if not self.problem.proved_convex:
             self.examine(sample)
+        elif self.examiner.usual_value is None:
+            self.examiner.learn(sample, is_best=True)
         if sample.gradient is None:
             return
         model = LowerModel.tangent(self.problem, sample.x, sample.y, sample.value - sample.error, sample.gradient)
@@ -97,13 +111,15 @@ class Bracket:
         if self.problem.adversary is not None:
             self.model, self.lower = None, -math.inf
 
-    def reprice(self) -> None:
-        """Recompute the upper bounds after the domain has grown. Lower models stay true."""
-        old = self.best, self.stored
-        self.best = self.stored = Incumbent(self.stored.x)
-        for incumbent in old:
+    def widened(self, problem: Problem) -> "Bracket":
+        """For the same problem on a larger domain. Lower models stay true, and upper bounds are recomputed."""
+        unknown = Incumbent(self.stored.x)
+        examiner = replace(self.examiner, problem=problem)
+        bracket = replace(self, problem=problem, examiner=examiner, best=unknown, stored=unknown)
+        for incumbent in (self.best, self.stored):
             if incumbent.sample is not None:
-                self._cover(incumbent.sample)
+                bracket._cover(incumbent.sample)
+        return bracket
 
     def examine(self, sample: Sample) -> None:
         """Test convexity against the last sample and the lower model, without moving either bound."""
@@ -136,10 +152,19 @@ class Bracket:
             self.best = candidate
 
     def _test_order(self) -> None:
-        excess = self.lower - self.best.upper
-        if excess > 0 and not self.refuted:
-            if self.problem.proved_convex or excess <= self.examiner.noise(abs(self.lower)):
-                # The evaluations are noisier than their allowance: widen by what they are seen to be off by.
-                self.lower = float(np.nextafter(self.best.upper - excess, -math.inf))
-            else:
-                self.refute()
+        """The lower bound may pass the upper one by rounding alone. By more, one of the assumptions is false."""
+        lower, excess = self.lower, self.lower - self.best.upper
+        if not excess > 0 or self.refuted:
+            return
+        if excess <= self.examiner.noise(abs(lower)):  # widen by what the evaluations are seen to be off by
+            self.lower = float(np.nextafter(self.best.upper - excess, -math.inf))
+        elif not self.problem.proved_convex:
+            self.refute()
+        else:
+            upper, self.model, self.lower = self.best.upper, None, -math.inf
+            self.best = self.stored = Incumbent(self.stored.x)
+            raise ContradictionError(
+                f"the lower bound {lower:.10g} is above the upper bound {upper:.10g}, though the losses are convex, so "
+                "neither can be trusted. The data changed during the run, a gradient is not that of its loss, or the "
+                "losses lose most of their digits to cancellation (centre and scale the features and targets)."
+            )

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torch_ct.problem.hashing import hash_tensors
+from torch_ct.problem.state import checkpointed
 
 FORMAT_VERSION = 1
 _PRINTED_GROUPS = 12
@@ -17,6 +18,7 @@ _FLOATS = ("lower", "upper")
 _TABLES = ("weights", "losses", "violations")
 
 
+@checkpointed("status")
 class Status(StrEnum):
     """Why a run stopped. `message` says what to do next."""
 
@@ -29,7 +31,7 @@ class Status(StrEnum):
         return member
 
     RUNNING = "running", "The gap is not yet within the tolerance. Call solve() or step() to train."
-    CERTIFIED = "certified", "The training objective is within the gap of the best possible. Nothing is left to do."
+    CERTIFIED = "certified", "The training objective is within the gap of the best possible."
     STATIONARY = (
         "stationary",
         "The problem is not convex: the model was trained to a stationary point, but there is no lower bound. "
@@ -91,9 +93,15 @@ class Certificate:
 
     @property
     def message(self) -> str:
-        """What to do next, with the names of the violated constraints if that is why the run ended."""
-        if self.status is not Status.INFEASIBLE:
-            return self.status.message
+        """What to do next. It names violated constraints, and says so if the lower bound is conditional."""
+        message = self._infeasible_message() if self.status is Status.INFEASIBLE else self.status.message
+        if self.convexity is not Convexity.ASSUMED or self.lower == -math.inf:
+            return message
+        obstacle = self.settings.get("unproved_operation")
+        cause = "" if obstacle is None else f": the proof stopped at {obstacle}"
+        return f"{message} The lower bound is conditional on convexity, which is not proved{cause}."
+
+    def _infeasible_message(self) -> str:
         allowed = self.settings.get("feasibility_tol", 0.0)
         failed = ", ".join(f"{name!r} by {amount:.3g}" for name, amount in self.violations.items() if amount > allowed)
         return f"{self.status.message} Violated: {failed}."
@@ -142,7 +150,9 @@ class Certificate:
                 lines.append(row + (f"  {self.violations[name]:10.3g}" if name in self.violations else ""))
         if len(self.losses) > len(names):
             lines.append(f"  and {len(self.losses) - len(names)} more with smaller weights")
-        return "\n".join(lines if self.certified else [*lines, f"  {self.message}"])
+        return "\n".join(
+            lines if self.certified and self.convexity is Convexity.PROVED else [*lines, f"  {self.message}"]
+        )
 
 
 def _json_float(value: float) -> float | str:

@@ -7,12 +7,14 @@ import torch
 
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.problem.problem import Problem, Sample
+from torch_ct.problem.state import checkpointed
 
 _MARGIN = 1e-9  # relative; losses may lose digits inside, and a wrong refutation throws away a good certificate
 _CANCELLATION = 1e-13  # relative to the usual value: a value near zero may be a difference of terms of that size
-_TAME = 3
+_TAME = 3  # times the usual losses; see `is_tame`
 
 
+@checkpointed("usual_sizes")
 @dataclass
 class Examiner:
     """Knows the usual sizes of the losses and of f, which tell evidence from the artefacts of floating point."""
@@ -48,8 +50,9 @@ class Examiner:
         value, error = known
         step = other.x - base.x
         terms = base.gradient * step
-        linear, size, square = torch.stack([terms.sum(), terms.abs().sum(), step.dot(step)]).tolist()
-        curved = self.problem.mu / 2 * square
+        linear, size, curved = torch.stack(
+            [terms.sum(), terms.abs().sum(), self.problem.regularizer.rise(step)]
+        ).tolist()
         noise = base.error + error + self.noise(abs(value) + abs(base.value) + size + curved)
         return value + noise < base.value + linear + curved
 

@@ -7,23 +7,25 @@ import torch
 from torch import Tensor
 
 from torch_ct.problem.problem import ROUNDOFF, Problem
+from torch_ct.problem.state import checkpointed
 
 _MIX_ROUNDOFF = 2.0**-51  # a mixture is a handful of operations, and a block chains thousands of mixtures
 
 
+@checkpointed("lower_model")
 @dataclass(frozen=True)
 class LowerModel:
-    """The claim f(x, y) >= value + mu/2 |x - centre|^2 for every feasible x: the paper's (b, x_b, y_b)."""
+    """The claim f(x, y) >= value + regularizer.rise(x - bottom) for every feasible x: the paper's (b, x_b, y_b)."""
 
     value: Tensor
-    centre: Tensor
+    bottom: Tensor
     y: np.ndarray
 
     @classmethod
     def tangent(cls, problem: Problem, x: Tensor, y: np.ndarray, low: Tensor | float, gradient: Tensor) -> "LowerModel":
         """Strong convexity at x, with its square completed. `low` is at most f(x, y)."""
-        drop = gradient.dot(gradient) * ((1 + problem.roundoff) / (2 * problem.mu))
-        return cls(low - drop, torch.add(x, gradient, alpha=-1 / problem.mu), y)
+        drop = problem.regularizer.drop(gradient) * (1 + problem.roundoff)
+        return cls(low - drop, x - problem.regularizer.solve(gradient), y)
 
     def mix(self, problem: Problem, other: "LowerModel", theta: float) -> "LowerModel":
         """Transport. By concavity in y, a mixture of two models is a model at the mixture of their dual points."""
@@ -33,7 +35,7 @@ class LowerModel:
         mean = (1 - theta) * self.value + theta * other.value
         value = mean + gain - _MIX_ROUNDOFF * ((1 - theta) * self.value.abs() + theta * other.value.abs())
         y = self.y if other.y is self.y else (1 - theta) * self.y + theta * other.y
-        return LowerModel(value, torch.lerp(self.centre, other.centre, theta), y)
+        return LowerModel(value, torch.lerp(self.bottom, other.bottom, theta), y)
 
     def best_theta(self, problem: Problem, other: "LowerModel") -> Tensor:
         """The share of `other` that maximizes the mixture's value."""
@@ -41,13 +43,11 @@ class LowerModel:
         return theta.nan_to_num(0.0).clamp(0, 1)
 
     def at(self, problem: Problem, x: Tensor) -> Tensor:
-        offset = x - self.centre
-        return self.value + offset.dot(offset) * (problem.mu / 2 * (1 - ROUNDOFF))
+        return self.value + problem.regularizer.rise(x - self.bottom) * (1 - ROUNDOFF)
 
     def minimum(self, problem: Problem) -> Tensor:
         """The model's minimum over feasible x: a lower bound on the optimum."""
-        return self.value if problem.project is None else self.at(problem, problem.project(self.centre))
+        return self.value if problem.project is None else self.at(problem, problem.project(self.bottom))
 
     def _distance(self, problem: Problem, other: "LowerModel") -> Tensor:
-        offset = self.centre - other.centre
-        return offset.dot(offset) * (problem.mu / 2)
+        return problem.regularizer.rise(self.bottom - other.bottom)

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torch_ct.dual.linear import maximize_linear
 from torch_ct.problem.problem import ROUNDOFF, Problem, Sample
+from torch_ct.problem.state import checkpointed
 
 
+@checkpointed("plane")
 @dataclass(frozen=True)
 class Plane:
     """The claim f(x, y) <= height + slope @ y for every y."""
@@ -39,6 +41,7 @@ class Plane:
         return self.height + support + problem.roundoff * abs(support)
 
 
+@checkpointed("planes")
 @dataclass
 class Planes:
     """At most `capacity` planes, and their best mixture so far, which keeps what dropped planes proved.

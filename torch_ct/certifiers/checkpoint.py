@@ -9,13 +9,12 @@ import torch
 
 from torch_ct.bounds.certificate import Certificate, Status
 from torch_ct.certifiers.model_losses import ModelLosses
+from torch_ct.driver.migration import from_version_1
 from torch_ct.driver.run import Run
 from torch_ct.driver.solver import Solver
-from torch_ct.driver.state import pack_solver, unpack_solver
-from torch_ct.dual.adversary import Adversary
 from torch_ct.dual.domains import Box
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save(problem: ModelLosses, run: Run, certificate: Certificate, live: bool) -> dict[str, Any]:
@@ -32,10 +31,8 @@ def save(problem: ModelLosses, run: Run, certificate: Certificate, live: bool) -
         "seconds": certificate.seconds,
         "tolerance": asdict(solver.tolerance),
         "method": asdict(solver.choice),
-        "weight_limits": solver.oracle.problem.domain.high.tolist()
-        if isinstance(solver.oracle.problem.domain, Box)
-        else None,
-        "run": pack_solver(solver) if live else None,
+        "weight_limits": solver.problem.domain.high.tolist() if isinstance(solver.problem.domain, Box) else None,
+        "run": solver.saved() if live else None,
     }
 
 
@@ -43,8 +40,8 @@ def check(state: Mapping[str, Any], problem: ModelLosses, run: Run) -> None:
     version = state.get("format_version") if isinstance(state, Mapping) else None
     if version is None:
         raise ValueError("this is not a certifier's checkpoint: it has no format_version")
-    if version != FORMAT_VERSION:
-        raise ValueError(f"the checkpoint has format_version {version}, and this torch_ct reads {FORMAT_VERSION}")
+    if version not in (1, FORMAT_VERSION):
+        raise ValueError(f"the checkpoint has format_version {version}, and this torch_ct reads 1 and 2")
     saved = state["problem"]
     differences = [
         f"{key} is {_short(saved.get(key))} there and {_short(value)} here"
@@ -63,25 +60,23 @@ def check_data(state: Mapping[str, Any], problem: ModelLosses) -> None:
         )
 
 
-def restore(state: Mapping[str, Any], problem: ModelLosses, run: Run) -> Run:
-    """The saved run. With another tolerance it goes on to that one, and with another method it keeps its bounds."""
-    like, oracle = run.solver, run.solver.oracle
-    oracle.gradient_calls, oracle.value_calls = state["gradient_calls"], state["value_calls"]
-    adversary = oracle.problem.adversary
-    if adversary is not None and not adversary.normalized:  # the multipliers' caps may have been raised
-        oracle.problem.adversary = Adversary(Box(adversary.domain.low, state["weight_limits"]))
-        oracle.problem.domain = oracle.problem.adversary.domain
-    if state["run"] is None:
-        solver = Solver.create(
-            oracle, state["parameters"].to(problem.start.device, torch.float64), like.tolerance, like.choice
-        )
-    else:
-        solver = unpack_solver(state["run"], like)
+def restore(state: Mapping[str, Any], run: Run) -> None:
+    """Make `run` the saved one. With another tolerance it goes on to that; with another method it keeps its bounds."""
+    like = run.solver
+    problem = like.problem
+    if problem.weighting.constraints is not None:  # the multipliers' caps may have been raised
+        problem = replace(problem, weighting=problem.weighting.with_caps(np.array(state["weight_limits"][1:])))
+    start = state["parameters"].to(like.start.device, torch.float64)
+    solver = Solver.create(problem, start, like.tolerance, like.choice)
+    solver.oracle.gradient_calls, solver.oracle.value_calls = state["gradient_calls"], state["value_calls"]
+    if state["run"] is not None:
+        solver = solver.restored(from_version_1(state["run"]) if state["format_version"] == 1 else state["run"])
         if state["method"] != asdict(like.choice):
-            solver.reopen()
+            solver.reopen(problem)
         if state["tolerance"] != asdict(like.tolerance):
             solver.status = Status.RUNNING
-    return replace(run, solver=solver, seconds=state["seconds"])
+    run.solver, run.seconds = solver, state["seconds"]
+    run.publish()
 
 
 def _describe(problem: ModelLosses, run: Run) -> dict[str, Any]:

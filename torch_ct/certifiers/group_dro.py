@@ -15,8 +15,8 @@ from torch_ct.methods.choice import MethodChoice
 from torch_ct.networks.batches import Unpack
 from torch_ct.oracles.closures.pieces import Pieces
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.problem.objective import Weighting, group_weighting
 from torch_ct.problem.tolerance import Tolerance
+from torch_ct.problem.weighting import Weighting, group_weighting
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class GroupDROCertifier(Certifier):
         self,
         model: nn.Module,
         group_losses: Any,
-        weight_decay: float = 1e-4,
+        weight_decay: float | Mapping[str, float] = 1e-4,
         tol: float = 1e-6,
         rtol: float = 1e-9,
         *,
@@ -80,7 +80,7 @@ class GroupDROCertifier(Certifier):
         model: nn.Module,
         loader: Iterable[Any],
         loss_fn: Callable[[Any, Any], Tensor],
-        weight_decay: float = 1e-4,
+        weight_decay: float | Mapping[str, float] = 1e-4,
         *,
         unpack: Unpack | None = None,
         **options: Any,
@@ -92,5 +92,5 @@ class GroupDROCertifier(Certifier):
         """
         return cls(model, _Batches(model, loader, loss_fn, unpack), weight_decay, **options)
 
-    def _weighting(self, problem: ModelLosses) -> Weighting:
-        return group_weighting(problem.names, problem.sizes, self._uncertainty, self._offsets)
+    def _weighting(self, losses: ModelLosses) -> Weighting:
+        return group_weighting(losses.names, losses.sizes, self._uncertainty, self._offsets)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,26 @@ from torch import Tensor
 
 from torch_ct.bounds.bracket import Incumbent
 from torch_ct.bounds.certificate import Certificate
-from torch_ct.driver.run import Run, warn_unless_certified
+from torch_ct.driver.certificates import certificate_of, warn_unless_certified
+from torch_ct.driver.run import Controls, Run
 from torch_ct.driver.solver import Solver
+from torch_ct.driver.witness import Result
 from torch_ct.dual.domains import Domain, finite_array
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.methods.paper.localizer import MAX_DIMENSION
 from torch_ct.methods.paper.response import Response
 from torch_ct.monitor.board import Board
-from torch_ct.oracles.function import FunctionOracle
+from torch_ct.oracles.function import UserFunction
+from torch_ct.oracles.oracle import Oracle
 from torch_ct.oracles.parameters import Parameters
 from torch_ct.oracles.precision import Precision, ordinary_torch
 from torch_ct.oracles.promotion import Promote
 from torch_ct.problem.hashing import hash_tensors
 from torch_ct.problem.problem import Problem
+from torch_ct.problem.regularizer import Ridge
 from torch_ct.problem.tolerance import Budget, Tolerance, number
 from torch_ct.problem.warn import warn
+from torch_ct.problem.weighting import Weighting
 
 
 @dataclass(frozen=True)
@@ -76,29 +81,32 @@ def solve_saddle(
         MethodChoice.parse(method, method_options, smoothness),
         Budget.parse(max_passes, max_seconds, final=True),
     )
-    board = None if writer is None else Board(writer)
+    controls = Controls(tolerance, choice, None if writer is None else Board(writer))
+    oracle_error = number(oracle_error, "oracle_error", zero=True)
     device = x0.device if isinstance(x0, Tensor) else torch.device("cpu")
     with ordinary_torch(device):
         parameters = Parameters([_start(x0)])
-        problem = Problem(mu, domain, parameters.round, oracle_error=number(oracle_error, "oracle_error", zero=True))
-        if project is not None:
-            problem.project = lambda x: _projected(project, parameters, x)
-            parameters.write(problem.project(parameters.read()))
-        oracle = FunctionOracle(problem, f, Precision(parameters))
-        start = problem.feasible(parameters.read())
-        oracle.check_repeatable(start)
-        if best_response is not None:
-            oracle.best_response = lambda x: _response(best_response, parameters, domain, x)
+        projection = None if project is None else partial(_projected, project, parameters)
+        if projection is not None:
+            parameters.write(projection(parameters.read()))
+        response = None if best_response is None else partial(_response, best_response, parameters, domain)
+        payoff = UserFunction(f, Precision(parameters), domain, response)
+        problem = Problem(
+            payoff, Ridge(mu), Weighting(list(range(len(domain.interior))), domain), parameters.sizes, parameters.round,
+            projection, payoff.precision.roundoff, oracle_error,
+        )  # fmt: skip
         settings = {"strong_convexity": mu, "domain": repr(domain), "projected": project is not None}
-        settings |= {"oracle_error": problem.oracle_error, "relative_error": problem.roundoff}
-        run = Run(Solver.create(oracle, start, tolerance, choice), list(range(len(domain.interior))), settings)
-        with suppress(KeyboardInterrupt):
-            run.drive(replace(budget, passes=budget.passes - oracle.passes), board)
-        bracket = run.solver.bracket
+        settings |= {"oracle_error": oracle_error, "relative_error": problem.roundoff}
+        run = Run(problem, problem.feasible(parameters.read()), controls, settings)
+        run.count(gradient_calls=1)  # the pass that chose the precision
+        _check_repeatable(run.solver.oracle, run.solver.start)
+        result, bracket = run.solve(budget), run.solver.bracket
         y = domain.interior if bracket.model is None else bracket.model.y
-        incumbent = _without_convexity(run.solver, y) if bracket.refuted else bracket.stored
-        (x,) = parameters.as_stored(incumbent.x)
-    certificate = replace(run.certificate(incumbent), parameter_hash=hash_tensors([x]))
+        if bracket.refuted:
+            incumbent = _without_convexity(run.solver, y)
+            result = Result(incumbent.x, certificate_of(run.solver, incumbent, settings, run.seconds))
+        (x,) = parameters.as_stored(result.x)
+    certificate = replace(result.certificate, parameter_hash=hash_tensors([x]))
     warn_unless_certified(certificate)
     return SaddleResult(x, x.new_tensor(y), certificate)
 
@@ -108,6 +116,14 @@ def _start(x0: Any) -> Tensor:
     if x.is_complex() or not x.numel() or not x.isfinite().all():
         raise ValueError("x0 must be real, finite and not empty")
     return (x if x.is_floating_point() else x.double()).requires_grad_()
+
+
+def _check_repeatable(oracle: Oracle, x: Tensor) -> None:
+    """Refuse a random f. The point is moved off x, since noise often vanishes at zero."""
+    x = oracle.problem.feasible(x + 1e-3 * torch.linspace(1, 2, len(x), dtype=x.dtype, device=x.device))
+    first, second = (oracle.value(x, oracle.problem.domain.interior) for _ in range(2))
+    if abs(first.value - second.value) > 2 * first.error + 1e-11 * abs(first.value):
+        raise ValueError("f is random: two evaluations at one point differ, so no bound can hold")
 
 
 def _call(function: Callable[[Tensor], Any], parameters: Parameters, x: Tensor) -> Any:

@@ -1,61 +1,132 @@
-"""A solver as users see it: certificates with their labels, a clock, the monitors, and a warning at a poor end."""
+"""The one entry. Every problem is assembled, run on all ranks, monitored and witnessed by a `Run`."""
 
 import math
 import time
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
+from torch import Tensor
 
 from torch_ct.bounds.bracket import Incumbent
-from torch_ct.bounds.certificate import Certificate, Convexity, Status
-from torch_ct.driver.solver import Solver
+from torch_ct.bounds.certificate import Certificate, Status
+from torch_ct.driver.caps import review_caps
+from torch_ct.driver.certificates import certificate_of, void
+from torch_ct.driver.solver import UNFINISHED, Solver
+from torch_ct.driver.witness import Result, Witness
+from torch_ct.methods.choice import MethodChoice
 from torch_ct.monitor.board import Board
 from torch_ct.monitor.progress import progress_bar
-from torch_ct.problem.tolerance import Budget
-from torch_ct.problem.warn import warn
+from torch_ct.oracles.distributed.sharding import ShardedLosses
+from torch_ct.problem.problem import Problem
+from torch_ct.problem.tolerance import Budget, Tolerance
+
+_SLACK = 1e-7  # of `tol`, the only hint of the scale on which absolute errors matter
+_SEARCH_TOLERANCE = 0.25  # of `tol`, in `assess`: the rest of the tolerance is left for the point that is judged
 
 
-@dataclass
+@dataclass(frozen=True)
+class Controls:
+    """How to solve a problem, as against what the problem is."""
+
+    tolerance: Tolerance
+    choice: MethodChoice
+    board: Board | None = None
+
+
 class Run:
-    solver: Solver
-    names: list[Hashable]
-    settings: dict[str, Any]
-    seconds: float = 0.0
+    """`settings` describes the problem in certificates. `result` is the same on every rank, after every call.
 
-    def certificate(self, incumbent: Incumbent | None = None) -> Certificate:
-        """The bounds for `incumbent`, by default the point that the model holds."""
-        solver, bracket = self.solver, self.solver.bracket
-        incumbent = incumbent or bracket.stored
-        losses = None if incumbent.sample is None else incumbent.sample.losses
-        convexity = Convexity.PROVED if bracket.problem.proved_convex else Convexity.ASSUMED
-        choice = solver.choice
-        return Certificate(
-            lower=-math.inf if bracket.refuted else float(bracket.lower),
-            upper=float(incumbent.upper),
-            weights={} if bracket.model is None else dict(zip(self.names, bracket.model.y.tolist(), strict=True)),
-            losses={} if losses is None else dict(zip(self.names, losses.tolist(), strict=True)),
-            status=solver.status,
-            convexity=Convexity.REFUTED if bracket.refuted else convexity,
-            gradient_calls=solver.oracle.gradient_calls,
-            value_calls=solver.oracle.value_calls,
-            seconds=self.seconds,
-            settings=self.settings
-            | {"method": choice.name, "tol": solver.tolerance.tol, "rtol": solver.tolerance.rtol},
-        )
+    With sharded losses, every method but `count` is a collective, and only the first rank's solver moves.
+    """
 
-    def drive(self, budget: Budget, board: Board | None = None, stop: Callable[[], bool] = lambda: False) -> None:
-        """Run until the end, the budget, or a step after which `stop()` is true."""
+    def __init__(
+        self,
+        problem: Problem,
+        start: Tensor,
+        controls: Controls,
+        settings: Mapping[str, Any],
+        witness: Witness | None = None,
+    ) -> None:
+        controls.choice.check(problem)
+        problem = replace(problem, slack=_SLACK * controls.tolerance.tol)
+        self.solver = Solver.create(problem, start, controls.tolerance, controls.choice)
+        self.settings, self.board, self.witness = dict(settings), controls.board, witness
+        self.seconds = 0.0
+        self.result = Result(start, self._certificate())
+        self._shards = problem.losses if isinstance(problem.losses, ShardedLosses) else None
+
+    def count(self, gradient_calls: int = 0, value_calls: int = 0) -> None:
+        """Add passes that were made outside the solver."""
+        oracle = self.solver.oracle
+        oracle.gradient_calls += gradient_calls
+        oracle.value_calls += value_calls
+        counts: dict[str, Any] = {"gradient_calls": oracle.gradient_calls, "value_calls": oracle.value_calls}
+        self.result = replace(self.result, certificate=replace(self.result.certificate, **counts))
+
+    def drive(self, budget: Budget, *, one_step: bool = False) -> Result:
+        """Go on until the run ends or the budget is spent, or for one step. An exception leaves `result` up to date.
+
+        The witness has one pass of the budget. It is not called after a step that leaves the run unfinished.
+        """
+        try:
+            self._on_all_ranks(lambda: self._run(self._less_witness(budget), lambda: one_step))
+        except BaseException:
+            self._log_end()
+            raise
+        if not (one_step and self.result.certificate.status in UNFINISHED):
+            self._call_witness()
+        self._log_end()
+        return self.result
+
+    def solve(self, budget: Budget) -> Result:
+        """The whole of a run that cannot be resumed. Passes counted so far are in the budget, and Ctrl-C ends it."""
+        with suppress(KeyboardInterrupt):
+            return self.drive(replace(budget, passes=budget.passes - self.solver.oracle.passes))
+        with suppress(KeyboardInterrupt):
+            self._call_witness()
+        if self.result.certificate.status is Status.RUNNING:  # the witness was interrupted, and there are no bounds
+            return Result(self.result.x, replace(self.result.certificate, status=Status.INTERRUPTED))
+        return self.result
+
+    def assess(self, point: Tensor, budget: Budget) -> Result:
+        """Bounds for `point` as it is. The search only raises the lower one; `result.x` is where it ended."""
+        solver, wanted = self.solver, self.solver.tolerance
+        solver.tolerance = Tolerance(_SEARCH_TOLERANCE * wanted.tol, _SEARCH_TOLERANCE * wanted.rtol)
+        solver.method = solver.choice.build(solver.oracle, solver.bracket, solver.tolerance)
+        certificate = self._on_all_ranks(lambda: self._assess(point, budget, wanted))
+        self.result = Result(self.result.x, certificate)
+        self._call_witness(point)
+        return Result(point, self.result.certificate)
+
+    def publish(self) -> None:
+        """Give every rank the point that the first rank's upper bound covers."""
+        result, shards = Result(self.solver.bracket.stored.x, self._certificate()), self._shards
+        if shards is not None and shards.ranks.size > 1 and not shards.broken:
+            self.result = Result(shards.ranks.broadcast(result.x.clone()), shards.ranks.gather(result.certificate)[0])
+        elif shards is None or shards.ranks.leads:
+            self.result = result
+
+    def _on_all_ranks(self, work: Callable[[], Any]) -> Any:
+        try:
+            return work() if self._shards is None else self._shards.lead(work)
+        finally:
+            self.publish()
+
+    def _certificate(self, incumbent: Incumbent | None = None) -> Certificate:
+        return certificate_of(self.solver, incumbent or self.solver.bracket.stored, self.settings, self.seconds)
+
+    def _run(self, budget: Budget, stop: Callable[[], bool]) -> None:
         solver, began, before = self.solver, time.perf_counter(), self.seconds
 
         def after_step() -> bool:
-            self.review()
+            review_caps(solver)
             self.seconds = before + time.perf_counter() - began
-            certificate = self.certificate()
+            certificate = self._certificate()
             show(certificate)
-            if board is not None:
-                board.record(certificate, solver.oracle.passes)
+            if self.board is not None and not solver.done:  # the end is logged once the witness has agreed
+                self.board.record(certificate, solver.oracle.passes)
             return stop()
 
         try:
@@ -67,17 +138,37 @@ class Run:
             raise
         finally:
             self.seconds = before + time.perf_counter() - began
-            if board is not None and solver.status is not Status.RUNNING:
-                board.finish(self.certificate(), solver.oracle.passes)
 
-    def review(self) -> None:
-        """Called after each step, before it is reported."""
+    def _assess(self, point: Tensor, budget: Budget, wanted: Tolerance) -> Certificate:
+        solver = self.solver
+        given = solver.oracle.value(point, solver.problem.domain.interior)
+        assert given.losses is not None
+        budget = self._less_witness(replace(budget, passes=budget.passes - solver.oracle.passes))
+        self._run(budget, lambda: solver.bracket.refuted)
+        upper, error = solver.problem.worst(given.losses, given.ridge)
+        certificate = self._certificate(Incumbent(given.x, upper if given.finite else math.inf, error, given))
+        status: Status = solver.status if solver.status in (Status.BUDGET, Status.INFEASIBLE) else Status.RUNNING
+        closed = certificate.gap <= wanted.at(upper) and solver.problem.weighting.accepts(given.losses)
+        settings = {**certificate.settings, "tol": wanted.tol, "rtol": wanted.rtol}
+        status = Status.CERTIFIED if closed and solver.convexity_is_checked else status
+        return replace(certificate, status=status, settings=settings)
 
-    def acceptable(self, losses: np.ndarray) -> bool:
-        """Whether a closed gap is enough to call a point with these losses certified."""
-        return True
+    def _less_witness(self, budget: Budget) -> Budget:
+        """A budget of one pass is left to the solver, so that small budgets still add up."""
+        if self.witness is None:
+            return budget
+        return replace(budget, passes=max(budget.passes - 1, min(budget.passes, 1)))
 
+    def _call_witness(self, point: Tensor | None = None) -> None:
+        certificate = self.result.certificate
+        if self.witness is None or certificate.upper == math.inf:
+            return
+        # Until the witness has agreed there are no bounds, whatever stops it.
+        self.result = Result(self.result.x, void(certificate))
+        self.witness(Result(self.result.x if point is None else point, certificate))
+        self.solver.oracle.value_calls += 1
+        self.result = Result(self.result.x, replace(certificate, value_calls=certificate.value_calls + 1))
 
-def warn_unless_certified(certificate: Certificate) -> None:
-    if not certificate.certified:
-        warn(f"not certified: status {certificate.status}, gap {certificate.gap:.3g}. {certificate.message}")
+    def _log_end(self) -> None:
+        if self.board is not None and self.result.certificate.status is not Status.RUNNING:
+            self.board.finish(self.result.certificate, self.solver.oracle.passes)

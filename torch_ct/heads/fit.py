@@ -2,57 +2,34 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_ct.bounds.certificate import Certificate, Status
-from torch_ct.driver.run import Run, warn_unless_certified
-from torch_ct.driver.solver import Solver
+from torch_ct.driver.certificates import warn_unless_certified
+from torch_ct.driver.run import Controls
 from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.heads.layout import HeadLayout, column_statistics
 from torch_ct.heads.report import GroupReport, warn_of_tiny_groups
+from torch_ct.heads.result import HeadFit, PathPoint
+from torch_ct.heads.solving import HeadProblems
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.monitor.board import Board
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.oracles.distributed.sharding import ShardedLosses
 from torch_ct.oracles.precision import ordinary_torch
-from torch_ct.oracles.weighted import WeightedOracle
 from torch_ct.problem.hashing import hash_tensors
 from torch_ct.problem.labels import as_array
-from torch_ct.problem.objective import describe_anchor, group_weighting, per_group
-from torch_ct.problem.problem import Problem
+from torch_ct.problem.objective import per_group
+from torch_ct.problem.regularizer import decay
 from torch_ct.problem.tolerance import Budget, Tolerance, number
+from torch_ct.problem.weighting import group_weighting
 
 _PATH = 10.0 ** (np.arange(10, -3, -1) / 2)  # multiples of a single weight_decay, when there is validation data
-
-
-@dataclass(frozen=True)
-class PathPoint:
-    """One candidate `weight_decay`, scored on the validation data. Accuracies are None unless rows have classes."""
-
-    weight_decay: float
-    worst_accuracy: float | None
-    mean_accuracy: float | None
-    worst_loss: float
-    certificate: Certificate
-
-
-@dataclass(frozen=True)
-class HeadFit:
-    """Output i of `head` stands for `classes[i]`; under the logistic loss, a positive output for `classes[1]`."""
-
-    head: nn.Linear
-    certificate: Certificate
-    classes: np.ndarray | None
-    weight_decay: float
-    report: GroupReport
-    path: tuple[PathPoint, ...]
 
 
 def fit_head(
@@ -63,6 +40,7 @@ def fit_head(
     weight_decay: float | Sequence[float] = 1e-4,
     bias: bool = True,
     *,
+    bias_decay: float | None = None,
     tol: float = 1e-6,
     rtol: float = 1e-9,
     uncertainty: Uncertainty | None = None,
@@ -101,7 +79,10 @@ def fit_head(
     decays, adjustment = _decays(weight_decay, validation), number(adjustment, "adjustment", zero=True)
     if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating torch dtype; got {dtype!r}")
-    board = Board(writer) if writer is not None and ranks.leads else None
+    if bias_decay is not None and not bias:
+        raise ValueError("bias_decay applies only to a head with a bias")
+    bias_decay = None if bias_decay is None else decay(bias_decay, "bias_decay")
+    controls = Controls(tolerance, choice, Board(writer) if writer is not None and ranks.leads else None)
     with ordinary_torch(features.device if isinstance(features, Tensor) else torch.device("cpu")):
         options = LossOptions(loss, classes, bool(bias), label_smoothing, sample_weight, class_weight)
         data = HeadData(features, targets, groups, options, ranks)
@@ -109,32 +90,18 @@ def fit_head(
         shift = adjustment / np.sqrt(np.maximum(data.sizes, 1))
         shift += 0.0 if offsets is None else per_group(offsets, data.names, "offsets", default=0.0)
         weighting = group_weighting(data.names, data.masses, uncertainty, shift)
-        choice.check(len(data.names), weighting.adversary.strongly_concave)
         layout, device = _layout(data, held_out, dtype, standardize), data.losses.table.device
-        centre = layout.read(anchor, "anchor", device)
-        x = layout.round(centre if init is None else layout.read(init, "init", device))
-        losses = ShardedLosses(data.losses, ranks, x, len(data.names))
-        settings = {"loss": loss if isinstance(loss, str) else "custom", "bias": bool(bias), **weighting.settings}
-        settings |= {
-            "anchor": describe_anchor(centre),
-            "standardize": bool(standardize),
-            "label_smoothing": float(label_smoothing),
-        }
+        settings = {"loss": loss if isinstance(loss, str) else "custom", "bias": bool(bias)}
+        settings |= {"standardize": bool(standardize), "label_smoothing": float(label_smoothing)}
         settings |= {"weighted_rows": sample_weight is not None or class_weight is not None}
-
-        def solve(mu: float, start: Tensor) -> tuple[Certificate, Tensor]:
-            adversary, proved = weighting.adversary, losses.proof.convex
-            problem = Problem(mu, adversary.domain, layout.round, adversary, weighting.offsets, proved_convex=proved)
-            oracle = WeightedOracle(problem, [len(start)], losses, centre)
-            oracle.value_calls += data.targets.codes is not None  # the pass that scores the head
-            run = Run(Solver.create(oracle, start, tolerance, choice), data.names, {"weight_decay": mu, **settings})
-            with suppress(KeyboardInterrupt):
-                run.drive(replace(budget, passes=budget.passes - oracle.passes), board)
-            return run.certificate(), run.solver.bracket.stored.x
-
+        problems = HeadProblems(data, layout, weighting, layout.read(anchor, "anchor", device), settings)
+        x = layout.round(problems.anchor if init is None else layout.read(init, "init", device))
         path: list[PathPoint] = []
         for mu in decays:
-            certificate, x = _on_every_rank(losses, lambda mu=mu, x=x: solve(mu, x), x)  # type: ignore[misc]
+            run = problems.run(mu, bias_decay, x, controls)
+            run.count(value_calls=data.targets.codes is not None)  # the pass that scores the head
+            result = run.solve(budget)
+            x, certificate = result.x, result.certificate
             if held_out is not None:
                 path.append(_score(held_out, mu, x, certificate))
             if not path or max(path, key=_merit) is path[-1]:
@@ -154,11 +121,11 @@ def fit_head(
 def _decays(weight_decay: Any, validation: Any) -> list[float]:
     """The candidates, strongest first."""
     if np.ndim(weight_decay) == 0:
-        mu = number(weight_decay, "weight_decay")
+        mu = decay(weight_decay, "weight_decay")
         return [mu] if validation is None else (mu * _PATH).tolist()
     if validation is None or not len(weight_decay):
         raise ValueError("weight_decay must be one number, or a nonempty sequence along with validation=")
-    return sorted({number(mu, "weight_decay") for mu in weight_decay}, reverse=True)
+    return sorted({decay(mu, "weight_decay") for mu in weight_decay}, reverse=True)
 
 
 def _held_out(validation: Any, data: HeadData, options: LossOptions) -> HeadData:
@@ -188,18 +155,6 @@ def _layout(data: HeadData, held_out: HeadData | None, dtype: torch.dtype | None
     for part in tables:
         part.standardize(shift, scale)
     return replace(layout, shift=shift, scale=scale)
-
-
-def _on_every_rank(
-    losses: ShardedLosses, solve: Callable[[], tuple[Certificate, Tensor]], like: Tensor
-) -> tuple[Certificate, Tensor]:
-    points = [torch.empty_like(like)]
-
-    def lead() -> Certificate:
-        certificate, points[0] = solve()
-        return certificate
-
-    return losses.lead(lead), losses.ranks.broadcast(points[0])
 
 
 def _score(held_out: HeadData, mu: float, x: Tensor, certificate: Certificate) -> PathPoint:

@@ -6,18 +6,20 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_ct.bounds.certificate import Status
+from torch_ct.driver.run import Controls
 from torch_ct.heads.data import HeadData, LossOptions
-from torch_ct.heads.fit import fit_head
 from torch_ct.heads.layout import HeadLayout
 from torch_ct.heads.refit import LastLayer, Loss
+from torch_ct.heads.solving import HeadProblems
+from torch_ct.methods.choice import MethodChoice
 from torch_ct.monitor.board import bound_scalars, check_writer, write_scalars
 from torch_ct.networks.batches import Unpack
 from torch_ct.networks.features import observing
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.problem.objective import group_weighting
-from torch_ct.problem.problem import ROUNDOFF
-from torch_ct.problem.tolerance import number
+from torch_ct.oracles.precision import ordinary_torch
+from torch_ct.problem.regularizer import decay
+from torch_ct.problem.tolerance import Budget, Tolerance, number
+from torch_ct.problem.weighting import group_weighting
 
 
 class HeadGap:
@@ -59,10 +61,11 @@ class HeadGap:
         self._ranks = Ranks(process_group)
         self._writer = writer if self._ranks.leads else None
         self._ranks.together(lambda: None if self._writer is None else check_writer(self._writer))
-        self._weight_decay, self._tol = number(weight_decay, "weight_decay"), number(tol, "tol")
+        self._weight_decay = decay(weight_decay, "weight_decay")
+        self._controls = Controls(Tolerance(number(tol, "tol"), 1e-9), MethodChoice.parse("auto", None, None))
         self._model, self._loader, self._offsets, self._loss, self._classes = model, loader, offsets, loss, classes
         self._layer = LastLayer(model, loader, head, unpack, self._ranks)
-        self._best: nn.Linear | None = None
+        self._best: torch.Tensor | None = None
         self._next_step = 0
 
     def __call__(self, step: int | None = None) -> float:
@@ -70,40 +73,27 @@ class HeadGap:
         head, rows = self._layer.head, self._layer.read(self._loader)
         loss, classes = self._layer.task(self._loss, self._classes, rows)
         options = LossOptions(loss, classes, bias=head.bias is not None)
-        with observing(self._model, self._loader):
-            fit = fit_head(
-                *rows,
-                loss=loss,
-                weight_decay=self._weight_decay,
-                bias=options.bias,
-                tol=self._tol,
-                offsets=self._offsets,
-                init=self._best,
-                classes=classes,
-                dtype=torch.float64,
-                process_group=self._ranks.group,
+        with observing(self._model, self._loader), ordinary_torch(head.weight.device):
+            data = HeadData(*rows, options, self._ranks)
+            if data.targets.outputs != head.out_features:
+                raise ValueError(
+                    f"the model's head has {head.out_features} outputs, but these targets and classes with "
+                    f"loss={loss!r} need {data.targets.outputs}. Choose another loss, or give the model a new head."
+                )
+            layout, device = (
+                HeadLayout(head.out_features, head.in_features, options.bias, torch.float64),
+                data.losses.table.device,
             )
-            if fit.certificate.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt  # fit_head absorbs it, but it was meant for the training loop
-            self._layer.check_outputs(fit, loss)
-            worst_loss, upper = self._objective(HeadData(*rows, options, self._ranks))
-        self._best = fit.head
+            weighting = group_weighting(data.names, data.masses, None, self._offsets)
+            problems = HeadProblems(data, layout, weighting, layout.read(None, "anchor", device), {})
+            start = problems.anchor if self._best is None else self._best.to(device)
+            run = problems.run(self._weight_decay, None, start, self._controls)
+            certificate = run.assess(layout.read(head, "the model's head", device), Budget()).certificate
+        self._best = run.result.x
 
-        scalars = bound_scalars(fit.certificate.lower, upper) | {"worst_loss": worst_loss}
+        scalars = bound_scalars(certificate.lower, certificate.upper) | {"worst_loss": max(certificate.losses.values())}
         step = self._next_step if step is None else step
         self._next_step = step + 1
         if self._writer is not None:
             write_scalars(self._writer, {f"head_gap/{name}": value for name, value in scalars.items()}, step)
         return scalars["gap"]
-
-    def _objective(self, data: HeadData) -> tuple[float, float]:
-        """The model's own head: its worst-group loss, and its objective rounded up."""
-        head = self._layer.head
-        layout = HeadLayout(head.out_features, head.in_features, head.bias is not None, torch.float64)
-        x = layout.read(head, "the model's head", data.losses.table.device)
-        losses = self._ranks.sum(data.losses.values(x)).cpu().numpy()
-        offsets = group_weighting(data.names, data.masses, None, self._offsets).offsets
-        ridge = self._weight_decay / 2 * float(x @ x)
-        return float(losses.max()), float(
-            (losses + offsets + ridge + ROUNDOFF * (abs(losses) + abs(offsets) + ridge)).max()
-        )

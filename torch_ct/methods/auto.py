@@ -1,118 +1,81 @@
-"""A fast path under supervision: when it stops shrinking the gap, certificate transport takes over for an epoch."""
+"""A fast path with a fall-back: when it stalls, certificate transport takes over until the gap has shrunk."""
 
 import math
 from dataclasses import dataclass
 
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.dual.centres import DEFAULT_CENTRE
-from torch_ct.methods.paper.localizer import MAX_DIMENSION, Localizer
+from torch_ct.methods.method import Method
+from torch_ct.methods.paper.localizer import EPOCH_SHRINK, MAX_DIMENSION, Localizer
 from torch_ct.methods.paper.transport import Transport
-from torch_ct.methods.quasi_newton.descent import Descent
+from torch_ct.methods.quasi_newton.fast_path import SHORT_PATIENCE, FastPath, Handover
 from torch_ct.methods.quasi_newton.level import Level
-from torch_ct.methods.quasi_newton.memory import Memory
 from torch_ct.methods.quasi_newton.multipliers import Multipliers
 from torch_ct.methods.quasi_newton.sqp import SQP
-from torch_ct.oracles.oracle import MEMORY_BUDGET, Oracle, Stalled
-from torch_ct.oracles.weighted import WeightedOracle
+from torch_ct.oracles.oracle import Oracle
+from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 
-_MAX_ALL_ACTIVE = 300  # a smooth penalty keeps every weight in the QP, whose cost is cubic
-_SHORT_PATIENCE = 40
-_MAX_PATIENCE = 2000
-_STATIONARY_WINDOW = 100
-_STATIONARY_FALL = 1e-4
+FAST_PATHS: tuple[type[FastPath], ...] = (SQP, Multipliers, Level)  # the first that suits the problem is used
+_STATIONARY_PATIENCE = 100  # passes; without convexity there is no gap to wait for, and no fall-back
+_NEAR_ROUNDING = 1000  # times the allowance for error; at such a gap, a stall is rounding's fault
 
 
+@checkpointed("auto")
 @dataclass
-class Auto:
-    """`gap`, `estimate` and `upper` are the marks that count as progress to beat, and `idle` the passes since."""
+class Auto(Method):
+    """While `falling_back`, transport runs until it has shrunk `gap`, the gap at the stall."""
 
     oracle: Oracle
     bracket: Bracket
     tolerance: Tolerance
     smoothness: float | None
-    fast: SQP | Multipliers | Level | None = None
+    fast: FastPath | None = None
     transport: Transport | None = None
     falling_back: bool = False
     gap: float = math.inf
-    estimate: float = math.inf
-    upper: float = math.inf
-    idle: int = 0
 
     def advance(self) -> bool:
-        if self.falling_back and not self._local():
-            return self._fall_back()
+        if self._transporting():
+            return self._transport()
         if self.fast is None:
-            self.fast, self.idle = self._new_fast_path(), 0
-        if self.idle <= self._patience(self.fast):
-            try:
-                complete = self.fast.advance()
-            except Stalled:
-                pass
-            else:
-                self.idle = 0 if self._progressed() else self.idle + 1
-                return complete
-        self.idle = 0
-        if not (isinstance(self.fast, SQP) and self.fast.relax()):
-            if self._local() or self._near_rounding() or len(self.oracle.problem.domain.interior) > MAX_DIMENSION:
-                raise Stalled
-            self.fast, self.falling_back, self.gap = None, True, self.bracket.gap
-        return False
+            kind = next(kind for kind in FAST_PATHS if kind.suits(self.oracle.problem))
+            localizer = None if self.transport is None else self.transport.localizer
+            self.fast = kind.start(Handover(self.oracle, self.bracket, self.tolerance, localizer))
+        return self.fast.advance()
 
-    def _local(self) -> bool:
-        """Whether only a stationary point is sought."""
-        return self.bracket.refuted and self.oracle.problem.adversary is not None
+    def patience(self) -> float:
+        if self.fast is None:
+            return math.inf
+        if self.bracket.seeks_stationary_point:
+            return _STATIONARY_PATIENCE
+        return SHORT_PATIENCE if self._near_rounding() else self.fast.patience()
 
-    def _near_rounding(self) -> bool:
-        return self.bracket.gap <= 1000 * self.bracket.best.error or self.bracket.model is None
+    def private_gap(self) -> float:
+        return math.inf if self.fast is None else self.fast.private_gap()
 
-    def _new_fast_path(self) -> SQP | Multipliers | Level:
-        oracle, bracket, x = self.oracle, self.bracket, self.bracket.best.x
-        memory = Memory.like(x)
-        if not isinstance(oracle, WeightedOracle):
-            localizer = self._new_localizer() if self.transport is None else self.transport.localizer.copy()
-            return Level(oracle, bracket, localizer, Descent(x, oracle.problem.mu, memory))
-        centre = oracle.problem.domain.interior
-        crowded = oracle.adversary.strongly_concave and len(centre) > _MAX_ALL_ACTIVE
-        if crowded or not oracle.losses.cheap_jacobian or 8 * len(centre) * len(x) > MEMORY_BUDGET:
-            centre = centre if bracket.model is None else bracket.model.y
-            return Multipliers(oracle, bracket, Descent(x, oracle.problem.mu, memory), centre)
-        drafting = oracle.float32_streak > 0 and self.transport is None
-        return SQP(oracle, bracket, self.tolerance, memory, drafting, oracle.losses.curvature_cost is not None)
-
-    def _new_localizer(self) -> Localizer:
-        return Localizer.around(self.oracle.problem, self.bracket.best.x, DEFAULT_CENTRE)
-
-    def _patience(self, fast: SQP | Multipliers | Level) -> float:
-        """Passes allowed without progress: at most a constant times the cost of an epoch of transport."""
-        if self._local():
-            return _STATIONARY_WINDOW
-        if self._near_rounding() or (isinstance(fast, SQP) and (fast.drafting or fast.metric.cholesky is not None)):
-            return _SHORT_PATIENCE
-        memory = fast.memory if isinstance(fast, SQP) else fast.descent.memory
-        kappa = 1.0 if isinstance(fast, SQP) and fast.curved else memory.steepest / self.oracle.problem.mu
-        groups = len(self.oracle.problem.domain.interior)
-        return 150 + 2 * groups + min(math.sqrt(groups * kappa), _MAX_PATIENCE)
-
-    def _progressed(self) -> bool:
-        gap, upper = self.bracket.gap, self.bracket.best.upper
-        if self._local():
-            if self.upper - upper <= max(self.tolerance.at(upper), _STATIONARY_FALL * abs(upper)):
-                return False
-            self.upper = upper
-        elif gap < 2 / 3 * self.gap:
-            self.gap = gap
-        elif isinstance(self.fast, SQP) and self.fast.drafting and self.fast.estimate < 2 / 3 * self.estimate:
-            self.estimate = self.fast.estimate
-        else:
+    def recover(self) -> bool:
+        if self.fast is None:
             return False
+        if self.fast.recover():
+            return True
+        too_many_weights = len(self.oracle.problem.domain.interior) > MAX_DIMENSION
+        if self.bracket.seeks_stationary_point or self._near_rounding() or too_many_weights:
+            return False
+        self.fast, self.falling_back, self.gap = None, True, self.bracket.gap
         return True
 
-    def _fall_back(self) -> bool:
+    def _transporting(self) -> bool:
+        return self.falling_back and not self.bracket.seeks_stationary_point
+
+    def _near_rounding(self) -> bool:
+        return self.bracket.gap <= _NEAR_ROUNDING * self.bracket.best.error or self.bracket.model is None
+
+    def _transport(self) -> bool:
         if self.transport is None:
-            localizer = self._new_localizer()
+            localizer = Localizer.around(self.oracle.problem, self.bracket.best.x, DEFAULT_CENTRE)
             self.transport = Transport(self.oracle, self.bracket, localizer, "practical", None, self.smoothness)
         complete = self.transport.advance()
-        if complete and self.bracket.gap < 2 / 3 * self.gap:
-            self.falling_back, self.gap = False, self.bracket.gap
+        if complete and self.bracket.gap < EPOCH_SHRINK * self.gap:
+            self.falling_back = False
         return complete

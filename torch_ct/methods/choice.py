@@ -8,10 +8,12 @@ from typing import Any
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.dual.centres import CENTRES, DEFAULT_CENTRE
 from torch_ct.methods.auto import Auto
+from torch_ct.methods.method import Method
 from torch_ct.methods.paper.localizer import MAX_DIMENSION, Localizer
 from torch_ct.methods.paper.transport import VARIANTS, Transport
 from torch_ct.methods.paper.two_point import INNER_SOLVERS, TwoPoint
-from torch_ct.oracles.oracle import Method, Oracle
+from torch_ct.oracles.oracle import Oracle
+from torch_ct.problem.problem import Problem
 from torch_ct.problem.tolerance import Tolerance, number
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -45,7 +47,10 @@ class MethodChoice:
             chosen["coupling"] = number(chosen["coupling"], "coupling")
         return cls(name, chosen, None if smoothness is None else number(smoothness, "smoothness"))
 
-    def check(self, weights: int, strongly_concave: bool) -> None:
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that the method cannot solve. A general f is taken at the user's word."""
+        weights = len(problem.domain.interior)
+        strongly_concave = problem.adversary is None or problem.adversary.strongly_concave
         if self.name == "two_point" and not strongly_concave:
             raise ValueError("method='two_point' needs strong concavity: uncertainty=ChiSquarePenalty or KLPenalty")
         if weights > MAX_DIMENSION and (self.name == "transport" or self.options.get("inner") == "cutting_planes"):
@@ -54,7 +59,7 @@ class MethodChoice:
     def build(self, oracle: Oracle, bracket: Bracket, tolerance: Tolerance) -> Method:
         problem, x, options = oracle.problem, bracket.best.x, self.options
         if self.name == "two_point":
-            L, closed_form = self.smoothness or problem.mu, options["inner"] == "closed_form"
+            L, closed_form = self.smoothness or problem.regularizer.strongest, options["inner"] == "closed_form"
             return TwoPoint(oracle, bracket, L, options["coupling"], closed_form, x, x, problem.domain.interior)
         if self.name == "auto" and problem.project is None:
             return Auto(oracle, bracket, tolerance, self.smoothness)

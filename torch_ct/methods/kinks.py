@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
+from torch_ct.methods.method import Stalled
 from torch_ct.methods.paper.block import secant
 from torch_ct.methods.probes import noise
-from torch_ct.oracles.oracle import Oracle, Stalled
-from torch_ct.problem.problem import Sample
+from torch_ct.oracles.oracle import Oracle
+from torch_ct.problem.problem import Problem, Sample
+from torch_ct.problem.state import checkpointed
 
-_HALVINGS = 30
-_LAST_HALVINGS = 8
-_GROWTH = 100
+_HALVINGS = 30  # the segment ends at 1e-9 of its length, finer than any smoothing in practice
+_LAST_HALVINGS = 8  # across a kink, the curvature grows 256-fold over these
+_GROWTH = 100  # so this much growth means a kink
 
 
+@checkpointed("kink_search")
 @dataclass
 class KinkSearch:
     """Bisects a segment through the best point, keeping the half over which the gradient changes more.
@@ -38,7 +41,7 @@ class KinkSearch:
         if len(self.ends) < 2:
             self.ends.append(sample)
             return False
-        curvature, end = max((_curvature(sample, old), index) for index, old in enumerate(self.ends))
+        curvature, end = max((_curvature(problem, sample, old), index) for index, old in enumerate(self.ends))
         self.ends, self.curvatures = [self.ends[end], sample], [*self.curvatures, curvature]
         if len(self.curvatures) < _HALVINGS:
             return not curvature > 0
@@ -55,6 +58,6 @@ class KinkSearch:
         return x + direction * (reach / direction.norm()) * (-0.7 if self.ends else 1.0)
 
 
-def _curvature(one: Sample, other: Sample) -> float:
+def _curvature(problem: Problem, one: Sample, other: Sample) -> float:
     assert one.gradient is not None and other.gradient is not None
-    return float(secant(one.x, one.gradient, other.x, other.gradient))
+    return float(secant(problem, one.x, one.gradient, other.x, other.gradient))

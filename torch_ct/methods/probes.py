@@ -13,12 +13,14 @@ from torch import Tensor
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.problem import Sample
+from torch_ct.problem.state import checkpointed
 
 _FAR = 7
 _KRYLOV = 5
 _DUAL = 4
 
 
+@checkpointed("probes")
 @dataclass
 class Probes:
     """First far points, tested in all pairs. Then Lanczos steps near zero, where products of layers curve downward
@@ -69,7 +71,7 @@ class Probes:
         if index == 2:
             return -x
         if index == 3:  # flipping every other tensor breaks the symmetries of a network
-            return torch.cat([part * (-1) ** i for i, part in enumerate(x.split(self.oracle.sizes))])
+            return torch.cat([part * (-1) ** i for i, part in enumerate(x.split(self.oracle.problem.sizes))])
         return x + self.shrink * 3.0 ** (index - 4) * self._random(index)
 
     def _near_point(self) -> Tensor:
@@ -82,7 +84,7 @@ class Probes:
             return base.x + 0.1 * self.shrink * self._random(len(self.near))
         steps = torch.stack([s.x - base.x for s in tame])
         changes = torch.stack([s.gradient - base.gradient for s in tame if s.gradient is not None])
-        changes -= self.oracle.problem.mu * steps
+        changes -= self.oracle.problem.regularizer.times(steps)
         if len(self.near) <= _KRYLOV:
             basis = torch.linalg.qr(steps.T).Q
             direction = changes[-1] - basis @ (basis.T @ changes[-1])
@@ -96,7 +98,7 @@ class Probes:
         """A direction of about the size of the solution, and of about unit size in each tensor."""
         parts = [
             part.square().mean().sqrt().clamp(min=min(1.0, 3 / math.sqrt(len(part)))).expand(len(part))
-            for part in self.x.split(self.oracle.sizes)
+            for part in self.x.split(self.oracle.problem.sizes)
             if len(part)
         ]
         return torch.cat(parts) * noise(len(self.x), seed).to(self.x.device)

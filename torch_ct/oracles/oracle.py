@@ -1,8 +1,6 @@
-"""What a method may ask of a problem, and what it owes the driver."""
+"""What a method may ask of a problem. Each answer costs one pass, which is counted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 from torch import Tensor
@@ -14,12 +12,12 @@ MEMORY_BUDGET = 2**28  # bytes, for each of: one Jacobian, the curvature pairs, 
 
 
 class Oracle(ABC):
-    """Points are flat float64 vectors, made of tensors of `sizes`. A pass is counted once it has succeeded."""
+    """A pass is counted once it has succeeded."""
 
-    best_response: Callable[[Tensor], np.ndarray] | None = None  # a guess at the maximizer in y; never trusted
+    float32_streak = 0  # the most float32 passes that a method may make between float64 ones
 
-    def __init__(self, problem: Problem, sizes: list[int]) -> None:
-        self.problem, self.sizes = problem, sizes
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.gradient_calls = 0
         self.value_calls = 0
 
@@ -39,13 +37,10 @@ class Oracle(ABC):
     def tangent(self, x: Tensor, y: np.ndarray) -> tuple[LowerModel, Tensor]:
         """Ox as a lower model and a gradient, with no transfer to the host."""
 
+    def worst_case(self, x: Tensor) -> Sample | None:
+        """A forward pass at the y that is worst for x; or None, and no pass, if that has no closed form."""
+        return None
 
-class Stalled(Exception):
-    """The method can make no more progress."""
-
-
-class Method(Protocol):
-    """A dataclass whose fields are its whole state, so that a run can stop and resume after any pass."""
-
-    def advance(self) -> bool:
-        """Make one pass, and say whether it completes a step. If the pass raises, nothing is lost."""
+    def guess_response(self, x: Tensor) -> np.ndarray | None:
+        """The user's guess at the y that is worst for x, if there is one. It costs no pass."""
+        return None

@@ -1,4 +1,4 @@
-"""The oracle of f(x, w) = w @ (losses(x) + offsets) + mu/2 |x - anchor|^2 - penalty(w)."""
+"""The oracle of f(x, w) = w @ (losses(x) + offsets) + ridge(x) - penalty(w)."""
 
 from dataclasses import dataclass
 
@@ -11,8 +11,10 @@ from torch_ct.dual.adversary import Adversary
 from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.losses import Choice, Losses
 from torch_ct.problem.problem import Problem, Sample
+from torch_ct.problem.state import checkpointed
 
 
+@checkpointed("linearization")
 @dataclass(frozen=True)
 class Linearization:
     """All losses and their gradients at x, with the ridge term and its gradient `pull`."""
@@ -26,9 +28,9 @@ class Linearization:
 
 
 class WeightedOracle(Oracle):
-    def __init__(self, problem: Problem, sizes: list[int], losses: Losses, anchor: Tensor) -> None:
-        super().__init__(problem, sizes)
-        self.losses, self.anchor = losses, anchor
+    def __init__(self, problem: Problem, losses: Losses) -> None:
+        super().__init__(problem)
+        self.losses = losses
         self.float32_streak = losses.float32_streak
         self._slice: tuple[np.ndarray, Tensor, Tensor] | None = None  # a block's y, on the device, with its constant
 
@@ -44,7 +46,6 @@ class WeightedOracle(Oracle):
         return self._sample(x, y, losses, ridge, None)
 
     def worst_case(self, x: Tensor) -> Sample:
-        """A forward pass, at the weights that are worst for x."""
         sample = self.value(x, self.problem.domain.interior)
         if sample.losses is None or not sample.finite:
             return sample
@@ -70,13 +71,13 @@ class WeightedOracle(Oracle):
         x = self.losses.snap(x)
         losses, gradient = self.losses.weighted(x, y)
         self.gradient_calls += 1
-        offset = x - self.anchor
-        gradient.add_(offset, alpha=problem.mu)
+        offset = x - problem.regularizer.anchor
+        gradient += problem.regularizer.times(offset)
         if self._slice is None or self._slice[0] is not y:
             constant, error = problem.weigh(y, np.zeros_like(y), 0.0)
             self._slice = y, losses.new_tensor(y), losses.new_tensor(constant - error)
         _, weights, floor = self._slice
-        low = floor.add(offset.dot(offset), alpha=problem.mu / 2 * (1 - problem.roundoff))
+        low = floor.add(problem.regularizer.rise(offset), alpha=1 - problem.roundoff)
         low += losses.sub(losses.abs(), alpha=problem.roundoff).dot(weights)
         return LowerModel.tangent(problem, x, y, low, gradient), gradient
 
@@ -103,8 +104,8 @@ class WeightedOracle(Oracle):
         return self._sample(x, choose(losses), losses, ridge, gradient + pull)
 
     def _read(self, x: Tensor, values: Tensor) -> tuple[np.ndarray, float, Tensor]:
-        offset = x - self.anchor
-        pull = self.problem.mu * offset
+        offset = x - self.problem.regularizer.anchor
+        pull = self.problem.regularizer.times(offset)
         host = torch.cat([values, pull.dot(offset)[None] / 2]).cpu().numpy()
         return host[:-1], float(host[-1]), pull
 

@@ -1,50 +1,17 @@
 """The arguments that define an objective, checked and put in the order of the groups or the parameters."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ct.dual.adversary import Adversary
-from torch_ct.dual.domains import Simplex, finite_array
-from torch_ct.dual.uncertainty import Uncertainty
+from torch_ct.dual.domains import finite_array
 from torch_ct.problem.hashing import hash_tensors
 from torch_ct.problem.labels import plain
 
 MAX_PARAMETERS = 2**26
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """How the losses are combined. `settings` describes that in plain values."""
-
-    adversary: Adversary
-    offsets: np.ndarray
-    settings: dict[str, Any]
-
-
-def group_weighting(
-    names: list[Hashable], sizes: np.ndarray | None, uncertainty: Uncertainty | None, offsets: Any
-) -> Weighting:
-    if sizes is not None and not sizes.all():
-        raise ValueError(f"group {names[int(sizes.argmin())]!r} is empty: it has no rows, or they all have weight 0")
-    shift = np.zeros(len(names)) if offsets is None else per_group(offsets, names, "offsets", default=0.0)
-    settings = {"offsets": shift.tolist() if shift.any() else None, "uncertainty": None, "reference": None}
-    if uncertainty is None:
-        return Weighting(Adversary(Simplex(len(names))), shift, settings)
-    if not isinstance(uncertainty, Uncertainty):
-        raise TypeError(f"uncertainty must be a CVaR, ChiSquarePenalty, L1Penalty or KLPenalty; got {uncertainty!r}")
-    reference = np.ones(len(names)) if sizes is None else sizes
-    if uncertainty.reference is not None:
-        reference = per_group(uncertainty.reference, names, "reference")
-        if (reference < 0).any() or abs(reference.sum() - 1) > 1e-5:
-            raise ValueError(f"reference must be nonnegative and sum to 1; got {reference.tolist()}")
-    reference = reference / reference.sum()
-    settings |= {"uncertainty": uncertainty._describe(), "reference": reference.tolist()}
-    return Weighting(uncertainty._adversary(reference), shift, settings)
 
 
 def per_group(values: Any, names: list[Hashable], argument: str, default: float | None = None) -> np.ndarray:

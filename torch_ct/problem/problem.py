@@ -1,6 +1,6 @@
-"""What the bounds know of min over x, max over y of f(x, y), and what one pass tells them."""
+"""A problem as one immutable value, and what one pass tells of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,16 @@ from torch import Tensor
 
 from torch_ct.dual.adversary import Adversary
 from torch_ct.dual.domains import Domain
+from torch_ct.problem.losses import Losses
+from torch_ct.problem.payoff import Payoff
+from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.state import checkpointed
+from torch_ct.problem.weighting import Weighting
 
 ROUNDOFF = 2.0**-46  # 64 float64 epsilons: the relative error charged to every evaluation and every bound
 
 
+@checkpointed("sample")
 @dataclass(frozen=True)
 class Sample:
     """One evaluation at (x, y). `value` is within `error` of f(x, y), and `slope` is a supergradient in y.
@@ -33,25 +39,44 @@ class Sample:
         return bool(np.isfinite(self.value) and np.isfinite(self.slope).all())
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
-    """f is `mu`-strongly convex in x, and concave in y on `domain`. x ranges over the image of `project`.
+    """Minimize over x the maximum over y of f(x, y), which is as convex in x as `regularizer`, and concave in y.
 
-    `adversary` and `offsets` are there when f is a weighted sum of losses. `round` maps x to the nearest point that
-    the user's parameters can store. An evaluation is off by at most `roundoff` of its size, plus `oracle_error`.
-    Each bound also gives away `slack`, since a small value that is a difference of larger terms has a larger error.
+    With `Losses`, f is their sum under the weights y, plus the regularizer. A `Payoff` is f itself.
+
+    x is a flat float64 vector, made of tensors of `sizes`, and ranges over the image of `project`. `round` maps it to
+    the nearest point that the user's parameters can store. An evaluation is off by at most `roundoff` of its size, plus
+    `oracle_error`. Each bound also gives away `slack`, since a small value that is a difference of larger terms has a
+    larger error.
     """
 
-    mu: float
-    domain: Domain
+    losses: Losses | Payoff
+    regularizer: Ridge
+    weighting: Weighting
+    sizes: Sequence[int]
     round: Callable[[Tensor], Tensor]
-    adversary: Adversary | None = None
-    offsets: np.ndarray | float = 0.0
     project: Callable[[Tensor], Tensor] | None = None
-    proved_convex: bool = False
     roundoff: float = ROUNDOFF
     oracle_error: float = 0.0
     slack: float = 0.0
+
+    @property
+    def domain(self) -> Domain:
+        return self.weighting.domain
+
+    @property
+    def adversary(self) -> Adversary | None:
+        """None unless f is a weighted sum of losses."""
+        return self.weighting.adversary
+
+    @property
+    def offsets(self) -> np.ndarray | float:
+        return self.weighting.offsets
+
+    @property
+    def proved_convex(self) -> bool:
+        return self.losses.proof.convex
 
     def feasible(self, x: Tensor) -> Tensor:
         return x if self.project is None else self.project(x)

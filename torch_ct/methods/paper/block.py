@@ -11,11 +11,17 @@ import torch
 from torch import Tensor
 
 from torch_ct.problem.problem import Problem
+from torch_ct.problem.state import checkpointed
+
+_TOO_CLOSE = 1e-24  # a squared relative distance, at which a change of gradient is mostly rounding
 
 
+@checkpointed("accelerated_block")
 @dataclass
 class Block:
-    """Minimizes a `mu`-strongly convex, `L`-smooth function from the prior `Gamma/2 |x - centre|^2`.
+    """Minimizes a `mu`-strongly convex, `L`-smooth function from the prior `Gamma/2 |x - bottom|^2`.
+
+    Lengths are in the norm in which the regularizer has one strength, and `update` takes the gradient in that norm.
 
     `steepest` is the largest curvature seen between successive gradients: the evidence on `L`.
     """
@@ -24,7 +30,7 @@ class Block:
     mu: float
     L: float
     geometric: bool
-    centre: Tensor
+    bottom: Tensor
     u: Tensor
     z: Tensor
     steepest: Tensor
@@ -34,8 +40,8 @@ class Block:
     last: tuple[Tensor, Tensor] | None = None
 
     @classmethod
-    def start(cls, problem: Problem, mu: float, L: float, geometric: bool, centre: Tensor, z: Tensor) -> "Block":
-        return cls(problem, mu, L, geometric, centre, z, z, z.new_zeros(()))
+    def start(cls, problem: Problem, mu: float, L: float, geometric: bool, bottom: Tensor, z: Tensor) -> "Block":
+        return cls(problem, mu, L, geometric, bottom, z, z, z.new_zeros(()))
 
     def weight(self) -> float:
         """The next a."""
@@ -55,17 +61,17 @@ class Block:
     def update(self, t: Tensor, gradient: Tensor) -> None:
         a, share = self.weight(), self.share()
         growth = 1 + self.mu * a
-        self.centre = torch.lerp(self.centre, t, self.mu * a / growth).add_(gradient, alpha=-a / growth)
-        self.z = self.problem.feasible(self.centre)
+        self.bottom = torch.lerp(self.bottom, t, self.mu * a / growth).add_(gradient, alpha=-a / growth)
+        self.z = self.problem.feasible(self.bottom)
         self.u = torch.lerp(self.u, self.z, share)
         self.A, self.prior_share, self.steps = (self.A + a) / growth, self.prior_share / growth, self.steps + 1
         if self.last is not None and (self.steps <= 8 or self.steps % 4 == 0):  # it costs a third of a step
-            self.steepest = torch.maximum(self.steepest, secant(*self.last, t, gradient))
+            self.steepest = torch.maximum(self.steepest, secant(self.problem, *self.last, t, gradient))
         self.last = t, gradient
 
 
-def secant(x: Tensor, gradient: Tensor, other_x: Tensor, other_gradient: Tensor) -> Tensor:
+def secant(problem: Problem, x: Tensor, gradient: Tensor, other_x: Tensor, other_gradient: Tensor) -> Tensor:
     """A lower bound on the smoothness constant; zero if the points are too close to tell."""
     step, change = other_x - x, other_gradient - gradient
-    length = step.dot(step)
-    return torch.where(length <= 1e-24 * x.dot(x), 0.0, (change.dot(change) / length).sqrt())
+    length, rise = problem.regularizer.rise(step), problem.regularizer.rise
+    return torch.where(length <= _TOO_CLOSE * rise(x), 0.0, (rise(change) / length).sqrt())

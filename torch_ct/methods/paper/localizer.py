@@ -9,12 +9,16 @@ from torch import Tensor
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.planes import Planes
 from torch_ct.dual.centres import find_centre
-from torch_ct.oracles.oracle import MEMORY_BUDGET, Stalled
+from torch_ct.methods.method import Stalled
+from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.problem.problem import Problem, Sample
+from torch_ct.problem.state import checkpointed
 
+EPOCH_SHRINK = 2 / 3  # the paper's: an epoch ends when the gap is this share of what it was
 MAX_DIMENSION = 2000  # the LP and the centres are dense in the number of weights
 
 
+@checkpointed("localizer")
 @dataclass
 class Localizer:
     problem: Problem
@@ -40,7 +44,7 @@ class Localizer:
         bracket.recover(self.planes)
 
     def ends_epoch(self, gap: float) -> bool:
-        return gap <= 2 / 3 * self.width
+        return gap <= EPOCH_SHRINK * self.width
 
     def query(self, lower: float, upper: float, extra_queries: float = 0.0) -> np.ndarray:
         """The next dual point. It stalls once an epoch has had its cuts, and `extra_queries` more."""

@@ -9,11 +9,14 @@ from torch import Tensor
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.planes import Planes
 from torch_ct.dual.centres import DEFAULT_CENTRE
+from torch_ct.methods.method import Stalled
 from torch_ct.methods.paper.localizer import Localizer
-from torch_ct.oracles.oracle import Oracle, Stalled
+from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.problem import Sample
+from torch_ct.problem.state import checkpointed
 
 
+@checkpointed("best_response")
 @dataclass
 class Response:
     """`best` is the highest evaluation so far, and the planes bound the maximum from above."""

@@ -11,18 +11,21 @@ import torch
 
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.lower import LowerModel
+from torch_ct.methods.method import Method, Stalled
 from torch_ct.methods.paper.block import Block, secant
 from torch_ct.methods.paper.localizer import Localizer
-from torch_ct.oracles.oracle import Oracle, Stalled
+from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.problem import Sample
+from torch_ct.problem.state import checkpointed
 
 VARIANTS = ("practical", "geometric", "stated")
 _MAX_KAPPA = 1e9  # when L is an estimate: beyond this one block takes longer than anyone waits
-_MAX_WARM_BLOCKS = 10
+_MAX_WARM_BLOCKS = 10  # the first slice need not be solved well, only well enough to give the bounds a scale
 
 
+@checkpointed("transport")
 @dataclass
-class Transport:
+class Transport(Method):
     """A query is a block, an evaluation at its end, and an evaluation at the recovered point.
 
     The paper's initialization is up to `warm_blocks` blocks that stay on the first slice and restart from their end.
@@ -65,6 +68,10 @@ class Transport:
         self._end(self.block, self.y)
         return not self.recovering
 
+    @property
+    def _mu(self) -> float:
+        return self.oracle.problem.regularizer.strongest
+
     def _guess_smoothness(self, sample: Sample) -> None:
         """Measure the curvature along the gradient, and believe `smoothness` unless that shows it to be far off."""
         problem = self.oracle.problem
@@ -73,32 +80,35 @@ class Transport:
         distance = max(1e-3 * abs(sample.value) / norm if norm else 0.0, 1e-8 * size) or 1e-6
         direction = sample.gradient / norm if norm else torch.ones_like(sample.x)
         x = problem.feasible(sample.x - min(distance, 1 + size) * direction)
-        seen = float(secant(sample.x, sample.gradient, x, self.oracle.tangent(x, sample.y)[1]))
-        seen = max(seen, problem.mu) if math.isfinite(seen) else problem.mu
+        gradients = [
+            problem.regularizer.steepest(part) for part in (sample.gradient, self.oracle.tangent(x, sample.y)[1])
+        ]
+        seen = float(secant(problem, sample.x, gradients[0], x, gradients[1]))
+        seen = max(seen, self._mu) if math.isfinite(seen) else self._mu
         if self.smoothness is not None and not seen / 1.01 <= self.smoothness <= 1e4 * seen:
             self.smoothness = None
-        self.L = 1.5 * seen if self.smoothness is None else max(self.smoothness, problem.mu)
+        self.L = 1.5 * seen if self.smoothness is None else max(self.smoothness, self._mu)
 
     def _begin(self, latest: Sample, L: float) -> None:
         problem, model = self.oracle.problem, self.bracket.model
-        kappa, dimension = L / problem.mu, max(1, problem.domain.chart.basis.shape[1])
+        kappa, dimension = L / self._mu, max(1, problem.domain.chart.basis.shape[1])
         if model is None or (self.smoothness is None and kappa > _MAX_KAPPA):
             raise Stalled
         if self.warm_blocks:
-            centre, self.length = latest.x, math.ceil(math.sqrt((8 if self.variant == "stated" else 2) * kappa))
+            bottom, self.length = latest.x, math.ceil(math.sqrt((8 if self.variant == "stated" else 2) * kappa))
         else:
-            centre, self.length = model.centre, self.block_length or math.ceil(math.sqrt(8 * kappa / dimension))
+            bottom, self.length = model.bottom, self.block_length or math.ceil(math.sqrt(8 * kappa / dimension))
             transports = 2 + 16 * kappa / self.length**2  # the most that an epoch can need
             self.y = self.localizer.query(self.bracket.lower, self.bracket.best.upper, 2 * transports)
-        z = problem.feasible(centre)
-        prior = centre if self.variant == "practical" else z
-        self.block, self.mixture = Block.start(problem, problem.mu, L, self.variant != "stated", prior, z), None
+        z = problem.feasible(bottom)
+        prior = bottom if self.variant == "practical" else z
+        self.block, self.mixture = Block.start(problem, self._mu, L, self.variant != "stated", prior, z), None
 
     def _step(self, block: Block, y: np.ndarray) -> None:
         t = block.point()
         model, gradient = self.oracle.tangent(t, y)
         self.mixture = model if self.mixture is None else self.mixture.mix(self.oracle.problem, model, block.share())
-        block.update(t, gradient)
+        block.update(t, self.oracle.problem.regularizer.steepest(gradient))
         # Backtracking reads one number three times a block, however long the block is.
         if block.steps in (self.length // 16, self.length // 4, self.length):
             steepest = float(block.steepest)
@@ -111,9 +121,9 @@ class Transport:
     def _end(self, block: Block, y: np.ndarray) -> None:
         """Evaluate at the block's last point, and cut or transport."""
         assert self.mixture is not None
-        problem, practical = self.oracle.problem, self.variant == "practical"
+        practical = self.variant == "practical"
         sample = (self.oracle.gradient if practical else self.oracle.value)(block.u, y)
-        sigma = problem.mu if practical else problem.mu / 2
+        sigma = self._mu if practical else self._mu / 2
         theta = sigma * block.A / (sigma * block.A + block.prior_share)
         if practical or self.warm_blocks:
             self.bracket.transport(self.mixture, theta)

@@ -13,19 +13,21 @@ from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.lower import LowerModel
+from torch_ct.methods.method import Method, Stalled
 from torch_ct.methods.paper.block import Block
 from torch_ct.methods.paper.response import Response
-from torch_ct.oracles.oracle import Oracle, Stalled
-from torch_ct.oracles.weighted import WeightedOracle
+from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.problem import Sample
+from torch_ct.problem.state import checkpointed
 
 INNER_SOLVERS = ("closed_form", "cutting_planes")
-_IDLE_BLOCKS = 10
-_MAX_CONDITION = 1e10
+_IDLE_BLOCKS = 10  # each raises the coupling fourfold, so by then a low coupling is not the cause
+_MAX_CONDITION = 1e10  # beyond this one outer block takes longer than anyone waits
 
 
+@checkpointed("two_point")
 @dataclass
-class TwoPoint:
+class TwoPoint(Method):
     """`L` and `chi` start from what the user gave, and rise whenever the evaluations contradict them."""
 
     oracle: Oracle
@@ -46,7 +48,8 @@ class TwoPoint:
     idle: int = 0
 
     def advance(self) -> bool:
-        mu = self.oracle.problem.mu
+        regularizer = self.oracle.problem.regularizer
+        mu = regularizer.strongest
         if self.L / mu + self.chi > _MAX_CONDITION:
             raise Stalled
         Gamma = mu * (1 + self.chi)
@@ -64,7 +67,7 @@ class TwoPoint:
         block, t = self.block, self.block.point()
         model, gradient = self.oracle.tangent(torch.lerp(self.u, t, share), self.y)
         self.mixture = model if self.mixture is None else self.mixture.mix(self.oracle.problem, model, block.share())
-        block.update(t, torch.add(t - self.z, gradient, alpha=a / theta))
+        block.update(t, torch.add(t - self.z, regularizer.steepest(gradient), alpha=a / theta))
         if block.steps < k:
             return False
         self.bracket.transport(self.mixture)
@@ -85,13 +88,13 @@ class TwoPoint:
         """One pass towards a best response at v. Returns True once `y` is one, and the step may go on."""
         oracle, problem = self.oracle, self.oracle.problem
         accuracy = c_delta * self.bracket.gap if self.bracket.gap < math.inf else 0.0
-        found: Sample | None
-        if self.closed_form and isinstance(oracle, WeightedOracle):
-            found = oracle.worst_case(v)
+        found = oracle.worst_case(v) if self.closed_form else None
+        if found is not None:
             self.bracket.observe(found)
         else:
             if self.response is None:
-                guess = oracle.best_response(v) if self.closed_form and oracle.best_response else self.y
+                guess = oracle.guess_response(v) if self.closed_form else None
+                guess = self.y if guess is None else guess
                 self.response = Response.start(oracle, self.bracket, v, guess, accuracy or math.inf)
             finished = self.response.advance()
             self.bracket.recover(self.response.planes)
@@ -109,7 +112,7 @@ class TwoPoint:
         loss = float(found.slope @ (found.y - previous.y))
         if found.losses is not None:
             loss = found.value - problem.weigh(previous.y, found.losses, found.ridge)[0]
-        square = problem.mu * float((found.x - previous.x).square().sum())
+        square = 2 * float(problem.regularizer.rise(found.x - previous.x))
         if loss <= (1 + self.chi) * square + 2 * accuracy + 4 * found.error or not square:
             return True
         self.chi = max(2 * self.chi, loss / square)

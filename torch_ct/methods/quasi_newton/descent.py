@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_ct.methods.method import Stalled
 from torch_ct.methods.quasi_newton.memory import Memory
-from torch_ct.oracles.oracle import Stalled
-from torch_ct.problem.problem import Sample
+from torch_ct.problem.problem import Problem, Sample
+from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.state import checkpointed
 
-_MAX_BACKTRACKS = 25
+_MAX_BACKTRACKS = 25  # by then the step is at most 2^-25 of the first, and mostly under rounding
 
 
+@checkpointed("line_search")
 @dataclass
 class Ray:
     """Backtracking from `start`, where the objective is `value` and falls at the rate `decrease`."""
@@ -40,20 +43,25 @@ class Ray:
         return False
 
 
-def first_scale(mu: float, size: float, gradient_square: float) -> float:
+def first_scale(regularizer: Ridge, size: float, gradient_square: float) -> float:
     """A step length that would remove an objective of this `size`, if it were linear."""
-    return min(1 / mu, size / gradient_square) if size > 0 and gradient_square > 0 else min(1 / mu, 1.0)
+    return min(1 / regularizer.strongest, size / gradient_square if size > 0 and gradient_square > 0 else 1.0)
 
 
+@checkpointed("descent")
 @dataclass
 class Descent:
     """Evaluate at `trial()` and call `update`. After the function changes, `restart` keeps the curvature pairs."""
 
+    problem: Problem
     x: Tensor
-    mu: float
     memory: Memory
     gradient: Tensor | None = None
     ray: Ray | None = None
+
+    @classmethod
+    def start(cls, problem: Problem, x: Tensor) -> "Descent":
+        return cls(problem, x, Memory.like(x))
 
     def restart(self) -> None:
         self.ray = None
@@ -71,7 +79,7 @@ class Descent:
             if not math.isfinite(value):
                 raise Stalled
             if not self.memory.slots:
-                self.memory.clear(first_scale(self.mu, abs(value), square))
+                self.memory.clear(first_scale(self.problem.regularizer, abs(value), square))
         elif self.ray.accepts(value, 2 * sample.error):
             assert self.gradient is not None
             self.memory.add(sample.x - self.x, gradient - self.gradient)

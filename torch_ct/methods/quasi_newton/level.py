@@ -1,17 +1,23 @@
 """The paper's localizer with L-BFGS blocks: the fast path for a general f(x, y)."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from torch_ct.bounds.bracket import Bracket
+from torch_ct.dual.centres import DEFAULT_CENTRE
 from torch_ct.methods.paper.localizer import Localizer
 from torch_ct.methods.quasi_newton.descent import Descent
+from torch_ct.methods.quasi_newton.fast_path import FastPath, Handover, epoch_of_transport
 from torch_ct.oracles.oracle import Oracle
+from torch_ct.problem.problem import Problem
+from torch_ct.problem.state import checkpointed
 
 
+@checkpointed("level")
 @dataclass
-class Level:
+class Level(FastPath):
     """A block keeps the curvature pairs of earlier slices, and ends as soon as it can cut or lift the lower bound."""
 
     oracle: Oracle
@@ -19,6 +25,19 @@ class Level:
     localizer: Localizer
     descent: Descent
     y: np.ndarray | None = None
+
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        return True
+
+    @classmethod
+    def start(cls, handover: Handover) -> Self:
+        problem, x, earlier = handover.oracle.problem, handover.bracket.best.x, handover.localizer
+        localizer = Localizer.around(problem, x, DEFAULT_CENTRE) if earlier is None else earlier.copy()
+        return cls(handover.oracle, handover.bracket, localizer, Descent.start(problem, x))
+
+    def patience(self) -> float:
+        return epoch_of_transport(self.oracle.problem, self.descent.memory.steepest)
 
     def advance(self) -> bool:
         bracket = self.bracket
@@ -30,7 +49,7 @@ class Level:
         if not self.descent.update(sample, sample.value):
             return False
         assert sample.gradient is not None
-        unsolved = float(sample.gradient.dot(sample.gradient)) / (2 * self.oracle.problem.mu)
+        unsolved = float(self.oracle.problem.regularizer.drop(sample.gradient))
         first = not self.localizer.planes.planes
         # The mixture of a block's tangents often ends the epoch long before any one gradient is small.
         lifted = unsolved <= (sample.value - lower) / 2 or self.localizer.ends_epoch(bracket.gap)

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_ct.oracles.oracle import MEMORY_BUDGET
+from torch_ct.problem.state import checkpointed
 
 _PAIRS = 100
 _CHUNK_VALUES = 2**17
 
 
+@checkpointed("curvature_pairs")
 @dataclass
 class Memory:
     """`slots` lists the rows in use, oldest first. `inverse` is R^-1, with rows and columns in slot order."""
@@ -34,8 +36,8 @@ class Memory:
         # Most runs fill few of the rows, and zeroing them all would cost as much as several passes.
         return cls(x.new_empty(pairs, len(x)), x.new_empty(pairs, len(x)), x.new_zeros(pairs, pairs))
 
-    def zero_unused(self) -> None:
-        """Before saving, so that a checkpoint holds no uninitialized memory."""
+    def before_saving(self) -> None:
+        """Zero the unused rows, so that a checkpoint holds no uninitialized memory."""
         self.steps[len(self.slots) :] = self.changes[len(self.slots) :] = 0.0
 
     def clear(self, scale: float) -> None:

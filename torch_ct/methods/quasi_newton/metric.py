@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.state import checkpointed
 
+_FLATTEST = 1e-7  # of the top eigenvalue; a factor summed in float32 is noise below that
+
+
+@checkpointed("metric")
 @dataclass(frozen=True)
 class Metric:
     """F is `cholesky`, the Kronecker product of `bases` with columns divided by `shrink`, or else the identity."""
@@ -15,23 +21,30 @@ class Metric:
     bases: tuple[Tensor, Tensor] | None = None
 
     @classmethod
-    def of(cls, curvature: list[Tensor], mu: float) -> "Metric":
-        """The metric of `curvature + mu I`, or the identity if that cannot be factored.
-
-        Of two Kronecker factors, the left one is scaled to unit trace.
-        """
+    def of(cls, curvature: list[Tensor], regularizer: Ridge) -> "Metric":
+        """The metric of `curvature` plus the regularizer's, or the identity if that cannot be factored."""
         if not curvature or not torch.stack([part.isfinite().all() for part in curvature]).all():
             return cls()
         if len(curvature) == 2:
-            (left, left_basis), (right, right_basis) = map(torch.linalg.eigh, curvature)
-            spectrum = torch.outer(left.clamp(min=0) / left.sum().clamp(min=1e-300), right.clamp(min=1e-7 * right[-1]))
-            return cls(shrink=(spectrum.flatten() + mu).rsqrt(), bases=(left_basis, right_basis))
+            return cls._kronecker(curvature[0], curvature[1], regularizer)
         (matrix,) = curvature
         for jitter in (1e-13, 1e-7, 1e-4):  # the matrix may have been summed in float32
-            cholesky, failed = torch.linalg.cholesky_ex(matrix + torch.diag(mu + jitter * matrix.diagonal()))
+            cholesky, failed = torch.linalg.cholesky_ex(
+                matrix + torch.diag(regularizer.strengths + jitter * matrix.diagonal())
+            )
             if not failed:
                 return cls(cholesky)
         return cls()
+
+    @classmethod
+    def _kronecker(cls, left: Tensor, right: Tensor, regularizer: Ridge) -> "Metric":
+        """The left factor is scaled to unit trace. Strengths vary only by column, so the right absorbs them."""
+        mu, strengths = regularizer.strongest, regularizer.strengths
+        units = (mu / strengths[: len(right)]).sqrt() if isinstance(strengths, Tensor) else right.new_ones(len(right))
+        (left, left_basis), (right, right_basis) = map(torch.linalg.eigh, (left, right * torch.outer(units, units)))
+        right = right.clamp(min=_FLATTEST * (regularizer.weakest / mu) * right[-1])
+        spectrum = torch.outer(left.clamp(min=0) / left.sum().clamp(min=1e-300), right)
+        return cls(shrink=(spectrum.flatten() + mu).rsqrt(), bases=(left_basis, units[:, None] * right_basis))
 
     def whiten(self, rows: Tensor) -> Tensor:
         """Gradients in the new variables: F^-1 applied to each row."""

@@ -6,38 +6,46 @@ L-BFGS, on top of the oracle's own curvature where it has some.
 
 import math
 from dataclasses import dataclass, field
+from typing import Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_ct.bounds.bracket import Bracket
+from torch_ct.methods.method import Stalled
 from torch_ct.methods.quasi_newton.descent import Ray, first_scale
+from torch_ct.methods.quasi_newton.fast_path import SHORT_PATIENCE, FastPath, Handover, epoch_of_transport
 from torch_ct.methods.quasi_newton.memory import Memory
 from torch_ct.methods.quasi_newton.metric import Metric
-from torch_ct.methods.quasi_newton.subproblem import Ridge, best_weights
-from torch_ct.oracles.oracle import Stalled
+from torch_ct.methods.quasi_newton.subproblem import RidgeInverse, best_weights
+from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.oracles.weighted import Linearization, WeightedOracle
+from torch_ct.problem.losses import Losses
+from torch_ct.problem.problem import Problem
+from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 
-_FLOAT32_NOISE = 2.0**-22
+_FLOAT32_NOISE = 2.0**-22  # relative; the line search forgives this much, which float32 cannot resolve
 # A step only has to beat the highest of this many values. A group without weight adds no curvature, so a good step
 # can lift its loss past the maximum. A monotone search would shorten every such step, and the group would never gain
 # the weight that brings its curvature in.
 _REMEMBERED_VALUES = 10
-_CHEAP = 8  # passes
+_CHEAP = 8  # passes; curvature that costs no more is bought before the first step
+_MAX_ALL_ACTIVE = 300  # a smooth penalty keeps every weight in the QP, whose cost is cubic
 _FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
 
 
+@checkpointed("sqp")
 @dataclass
-class SQP:
-    """While `drafting`, most passes are float32. They steer the search, and never reach the bounds."""
+class SQP(FastPath):
+    """While `uses_float32`, most passes are float32. They steer the search, and never reach the bounds."""
 
     oracle: WeightedOracle
     bracket: Bracket
     tolerance: Tolerance
     memory: Memory
-    drafting: bool
+    uses_float32: bool
     curved: bool
     point: Linearization | None = None
     w: np.ndarray | None = None
@@ -47,24 +55,47 @@ class SQP:
     metric: Metric = field(default_factory=Metric)
     metric_age: int | None = None
     steps: int = 0
-    rough_sweeps: int = 0
+    float32_passes: int = 0
     ray: Ray | None = None
     white_direction: Tensor | None = None
     white_gradient: Tensor | None = None
 
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        """Every group's gradient must cost one pass, and fit in memory."""
+        groups = len(problem.domain.interior)
+        if problem.adversary is None or (problem.adversary.strongly_concave and groups > _MAX_ALL_ACTIVE):
+            return False
+        return cast(Losses, problem.losses).cheap_jacobian and 8 * groups * sum(problem.sizes) <= MEMORY_BUDGET
+
+    @classmethod
+    def start(cls, handover: Handover) -> Self:
+        oracle, bracket = cast(WeightedOracle, handover.oracle), handover.bracket
+        uses_float32 = oracle.float32_streak > 0 and handover.localizer is None  # not after a fall-back
+        curved = oracle.losses.curvature_cost is not None
+        return cls(oracle, bracket, handover.tolerance, Memory.like(bracket.best.x), uses_float32, curved)
+
+    def patience(self) -> float:
+        if self.uses_float32 or self.metric.cholesky is not None:
+            return SHORT_PATIENCE
+        return epoch_of_transport(self.oracle.problem, 0.0 if self.curved else self.memory.steepest)
+
+    def private_gap(self) -> float:
+        return self.estimate if self.uses_float32 else math.inf
+
     def advance(self) -> bool:
-        self.drafting &= self.oracle.float32_streak > 0
-        if self.point is None or not (self.point.exact or self.drafting):
+        self.uses_float32 &= self.oracle.float32_streak > 0
+        if self.point is None or not (self.point.exact or self.uses_float32):
             return self._evaluate_in_place()
         if self.ray is None:
             self._refresh_metric(self.point)
             return False
         # Exact passes come at doubling intervals, so that the bounds and the model never lag far behind.
-        in_float32 = self.drafting and self.rough_sweeps < min(
-            self.oracle.float32_streak, max(1, self.steps - self.rough_sweeps)
+        in_float32 = self.uses_float32 and self.float32_passes < min(
+            self.oracle.float32_streak, max(1, self.steps - self.float32_passes)
         )
         trial = self.oracle.linearize(self._trial(self.ray), in_float32)
-        self.rough_sweeps = self.rough_sweeps + 1 if in_float32 else 0
+        self.float32_passes = self.float32_passes + 1 if in_float32 else 0
         value, noise = self._assess(trial)
         merit = self._merit(trial.losses, trial.ridge) if math.isfinite(value) else value
         highest = max(self._merit(*earlier) for earlier in self.history)
@@ -72,11 +103,11 @@ class SQP:
             self._move(trial, value)
         return trial.exact
 
-    def relax(self) -> bool:
-        """After a stall, give up the next thing that may be at fault. Returns False if nothing is left."""
-        if not (self.drafting or self.curved):
+    def recover(self) -> bool:
+        """Give up the next thing that may be at fault: first the float32 passes, and then the curvature."""
+        if not (self.uses_float32 or self.curved):
             return False
-        self.drafting, self.curved = False, self.drafting and self.curved
+        self.uses_float32, self.curved = False, self.uses_float32 and self.curved
         self.point, self.metric, self.metric_age = None, Metric(), None
         self.memory.clear(1.0)
         return True
@@ -85,7 +116,7 @@ class SQP:
         """A point that the parameters can store gives both bounds in one pass, so round it where that is harmless."""
         x = ray.trial()
         rounded = self.oracle.problem.round(x)
-        if self.drafting or rounded is x:
+        if self.uses_float32 or rounded is x:
             return rounded
         return torch.where((rounded - x).norm() <= 1e-3 * (x - ray.start).norm(), rounded, x)
 
@@ -101,7 +132,9 @@ class SQP:
         if self.metric_age is None and not (self.curved and (self.oracle.losses.curvature_cost or 0) <= _CHEAP):
             self.metric_age = 0  # dear curvature is bought only once as many passes have been spent without it
             square = float(point.jacobian.square().sum(1).max() + point.pull.dot(point.pull))
-            self.memory.clear(first_scale(self.oracle.problem.mu, np.abs(point.losses).max() + point.ridge, square))
+            self.memory.clear(
+                first_scale(self.oracle.problem.regularizer, np.abs(point.losses).max() + point.ridge, square)
+            )
         if self.metric_age is not None:
             self._plan(point, *self._whiten(point))
         return True
@@ -115,13 +148,15 @@ class SQP:
         if point.exact:
             self.bracket.observe(self.oracle.slice(point, self._bounding_weights(point)))
         assert self.w is not None
-        return value, noise + _FLOAT32_NOISE * float(self.w @ np.abs(point.losses)) * self.drafting
+        return value, noise + _FLOAT32_NOISE * float(self.w @ np.abs(point.losses)) * self.uses_float32
 
     def _bounding_weights(self, point: Linearization) -> np.ndarray:
         assert self.w is not None
         problem = self.oracle.problem
         F = point.losses + problem.offsets
-        return best_weights(self.oracle.adversary, F, point.jacobian, point.pull, Ridge(problem.mu), self.w)
+        return best_weights(
+            self.oracle.adversary, F, point.jacobian, point.pull, RidgeInverse(problem.regularizer), self.w
+        )
 
     def _move(self, point: Linearization, value: float) -> None:
         assert self.ray and self.w is not None and self.white_direction is not None and self.white_gradient is not None
@@ -149,7 +184,7 @@ class SQP:
 
     def _refresh_metric(self, point: Linearization) -> None:
         assert self.recent_w is not None
-        self.metric = Metric.of(self.oracle.curvature(point.x, self.recent_w), self.oracle.problem.mu)
+        self.metric = Metric.of(self.oracle.curvature(point.x, self.recent_w), self.oracle.problem.regularizer)
         self.metric_age = 0
         self.memory.clear(1.0)
         self._plan(point, *self._whiten(point))
@@ -182,16 +217,16 @@ class SQP:
         return float(np.where(F > 0, prices, adversary.domain.low) @ F) + ridge
 
     def _estimate_gap(self, point: Linearization, value: float) -> None:
-        """The gap that this point alone would certify. Drafting ends once that is small enough."""
+        """The gap that this point alone would certify. Float32 passes end once that is small enough."""
 
         def gap(w: np.ndarray) -> float:
             sample = self.oracle.slice(point, w)
             assert sample.gradient is not None
-            return value - sample.value + float(sample.gradient.dot(sample.gradient)) / (2 * self.oracle.problem.mu)
+            return value - sample.value + float(self.oracle.problem.regularizer.drop(sample.gradient))
 
         assert self.w is not None
         target = 0.9 * self.tolerance.at(value)
         self.estimate = gap(self.w)
-        if self.drafting and target < self.estimate < 4 * target:
+        if self.uses_float32 and target < self.estimate < 4 * target:
             self.estimate = gap(self._bounding_weights(point))
-        self.drafting &= self.estimate > target
+        self.uses_float32 &= self.estimate > target

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_ct.dual.adversary import Adversary
 from torch_ct.dual.quadratic import maximize_quadratic
 from torch_ct.methods.quasi_newton.memory import column_chunks
+from torch_ct.problem.regularizer import Ridge
 
 _FEW_GROUPS = 64
 
@@ -21,19 +22,23 @@ class InverseHessian(Protocol):
 
 
 @dataclass(frozen=True)
-class Ridge:
-    """H = mu I, with which the subproblem's solution gives the best lower model that a pass allows."""
+class RidgeInverse:
+    """H is the regularizer's, with which the subproblem's solution gives the best lower model that a pass allows."""
 
-    mu: float
+    regularizer: Ridge
 
     def gram(self, *parts: Tensor) -> Tensor:
         gram = parts[0].new_zeros([sum(map(len, parts))] * 2)
-        for _, rows in column_chunks(parts):
-            gram.addmm_(rows, rows.T, alpha=1 / self.mu)
+        strengths = self.regularizer.strengths
+        for span, rows in column_chunks(parts):
+            if isinstance(strengths, Tensor):
+                gram.addmm_(rows / strengths[span], rows.T)
+            else:
+                gram.addmm_(rows, rows.T, alpha=1 / strengths)
         return gram
 
     def apply(self, vector: Tensor) -> Tensor:
-        return vector / self.mu
+        return self.regularizer.solve(vector)
 
 
 def best_weights(

@@ -1,0 +1,44 @@
+"""What `method="auto"` asks of a fast path."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+from torch_ct.bounds.bracket import Bracket
+from torch_ct.methods.method import Method
+from torch_ct.methods.paper.localizer import Localizer
+from torch_ct.oracles.oracle import Oracle
+from torch_ct.problem.problem import Problem
+from torch_ct.problem.tolerance import Tolerance
+
+SHORT_PATIENCE = 40  # passes, where a healthy run gains at almost every one
+_BASE_PATIENCE = 150  # passes, in which L-BFGS fills its memory and then some
+_MAX_CONDITION_PATIENCE = 2000  # passes; an estimate of the condition number can be absurd
+
+
+@dataclass(frozen=True)
+class Handover:
+    """What a fast path starts from. `localizer` is transport's, if that has had a turn."""
+
+    oracle: Oracle
+    bracket: Bracket
+    tolerance: Tolerance
+    localizer: Localizer | None
+
+
+class FastPath(Method):
+    @classmethod
+    @abstractmethod
+    def suits(cls, problem: Problem) -> bool: ...
+
+    @classmethod
+    @abstractmethod
+    def start(cls, handover: Handover) -> Self:
+        """Begin at the bracket's best point."""
+
+
+def epoch_of_transport(problem: Problem, curvature: float) -> float:
+    """About the passes in which transport would shrink the gap by a third, given the largest curvature seen."""
+    weights, condition = len(problem.domain.interior), max(1.0, curvature / problem.regularizer.weakest)
+    return _BASE_PATIENCE + 2 * weights + min(math.sqrt(weights * condition), _MAX_CONDITION_PATIENCE)
