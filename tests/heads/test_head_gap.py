@@ -63,7 +63,7 @@ def test_a_call_starts_from_the_last_fit(training):
     for _ in range(2):
         seen.clear()
         head_gap()
-        starts.append(seen[0])
+        starts.append(all(seen))  # whether the search never visited zero
     assert starts == [False, True]
 
 
