@@ -18,7 +18,7 @@ PROMISED = {
     "Box", "CVaR", "Certificate", "ChiSquarePenalty", "ConstrainedCertifier", "Convexity", "GroupBalancedSampler",
     "GroupDROCertifier", "GroupDROLoss", "HeadGap", "KLPenalty", "L1Penalty", "Polytope", "Simplex", "Status",
     "extract_features", "fit_head", "refit_head", "solve_saddle",
-    "GroupReport", "GroupRow", "HeadFit", "PathPoint", "SaddleResult",
+    "GroupReport", "GroupRow", "HeadFit", "PathPoint", "Readout", "SaddleResult",
 }  # fmt: skip
 
 

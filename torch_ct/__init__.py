@@ -11,6 +11,7 @@ from torch_ct.heads.gap import HeadGap
 from torch_ct.heads.refit import refit_head
 from torch_ct.heads.report import GroupReport, GroupRow
 from torch_ct.networks.features import extract_features
+from torch_ct.networks.readout import Readout
 from torch_ct.online.loss import GroupDROLoss
 from torch_ct.online.sampler import GroupBalancedSampler
 
@@ -34,6 +35,7 @@ __all__ = [
     "L1Penalty",
     "PathPoint",
     "Polytope",
+    "Readout",
     "SaddleResult",
     "Simplex",
     "Status",
