@@ -132,7 +132,7 @@ BAD = [
     ({"groups": changed(G, 5, None)}, "groups is missing.*row 5"),
     ({"groups": pd.Series(changed(G, 5, None), dtype="Int64")}, "groups is missing.*row 5"),
     ({"groups": pd.Series(changed(G.astype(str), 5, None), dtype="string")}, "groups is missing.*row 5"),
-    ({"groups": np.column_stack([G, G])}, "groups must be.*shape \\(90, 2\\)"),
+    ({"groups": np.zeros((90, 2, 2))}, "groups must be.*shape \\(90, 2, 2\\)"),
     ({"groups": None}, "groups must have one entry per row"),
     ({"targets": changed(Y, 7, np.nan)}, "targets is missing.*row 7"),
     ({"targets": changed(Y, 7, np.inf), "loss": "mse"}, "targets has NaN or inf in row 7"),

@@ -34,7 +34,7 @@ def passes(fit):
 def test_options_solve_the_problem_that_they_state(options, judged):
     fit = fit_head(X, Y, G, weight_decay=DECAY, **options)
     assert fit.certificate.certified
-    assert fit.certificate.convexity == ("assumed" if "loss" in options else "proved")
+    assert fit.certificate.convexity == "proved"
     assert_true_bounds(fit.certificate, fit.head, X, Y, G, **judged)
 
 

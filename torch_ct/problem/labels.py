@@ -1,45 +1,34 @@
 """Group and class labels, as users bring them, turned into names and codes that all ranks agree on."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 
+from torch_ct.problem.tables import NUMERIC, as_array, column_names, columns_of
+
 MAX_GROUPS = 10_000
+MAX_CLASSES = 100_000
 
 
-def as_array(values: Any, name: str) -> np.ndarray:
-    """A tensor, array, pandas object or list as an array, without turning mixed labels into strings."""
-    if isinstance(values, torch.Tensor):
-        values = values.detach().to_dense().cpu()
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
-        raise ValueError(f"{name} is missing in row {int(np.argwhere(values.mask)[0, 0])}")
-    if isinstance(values, list | tuple):
-        values = [item.tolist() if isinstance(item, torch.Tensor) else item for item in values]
-        kinds = set(map(type, values))
-        if not (all(issubclass(kind, int | float | list | np.number | np.bool_ | np.ndarray) for kind in kinds)):
-            return np.fromiter(values, dtype=object, count=len(values))
-    array = np.asarray(values)
-    if not array.ndim:
-        raise TypeError(f"{name} must have one entry per row; got {type(values).__name__}")
-    return array
+def encode(values: np.ndarray, name: str, rows: np.ndarray | None = None) -> tuple[list[Hashable], np.ndarray]:
+    """The distinct labels of a vector or a single column, and each row's position among them.
 
-
-def encode(values: np.ndarray, name: str) -> tuple[list[Hashable], np.ndarray]:
-    """The distinct labels of a vector or a single column, and each row's position among them."""
+    With `rows`, only those rows are read.
+    """
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
         raise ValueError(f"{name} must hold one label per row, but has shape {values.shape}")
+    values = values if rows is None else values[rows]
     if values.dtype.kind in "biu" and len(values) and values.min() >= 0 and values.max() < MAX_GROUPS:
         small = values.astype(np.int64, copy=False)
         present = np.bincount(small) > 0
         return np.flatnonzero(present).astype(values.dtype).tolist(), (np.cumsum(present) - 1)[small]
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind in NUMERIC:
         distinct, codes = np.unique(values, return_inverse=True)
         labels = distinct.tolist()
     else:
@@ -49,7 +38,8 @@ def encode(values: np.ndarray, name: str) -> tuple[list[Hashable], np.ndarray]:
         codes = np.fromiter(map(positions.__getitem__, items), dtype=np.int64, count=len(items))
     for position, label in enumerate(labels):
         if _is_missing(label):
-            raise ValueError(f"{name} is missing or not finite in row {int(np.argmax(codes == position))}: {label!r}")
+            row = int(np.argmax(codes == position))
+            raise ValueError(f"{name} is missing or not finite in row {row if rows is None else rows[row]}: {label!r}")
     return labels, codes
 
 
@@ -73,6 +63,23 @@ def positions_in(labels: list[Hashable], names: list[Hashable]) -> np.ndarray:
     return np.array([index[label] for label in labels], dtype=np.int64)
 
 
+def class_names(found: list[Hashable], classes: Any) -> list[Hashable]:
+    """The label of each output of a classifier: the user's `classes`, or else the labels that were found."""
+    names = found if classes is None else [plain(label) for label in classes]
+    if unknown := set(found) - set(names):
+        raise ValueError(f"targets has the label {unknown.pop()!r}, which is not among the classes {names[:20]}")
+    if len(set(names)) != len(names):
+        raise ValueError("classes names a label twice")
+    if not names:
+        raise ValueError("the data has no rows, or all are ignored or in no group")
+    if not 2 <= len(names) <= MAX_CLASSES:
+        raise ValueError(
+            f"targets has {len(names):,} classes, and a classifier takes 2 to {MAX_CLASSES:,}. "
+            "Name absent ones with classes=, or pass loss='mse' for regression."
+        )
+    return names
+
+
 def check_group_count(count: int) -> None:
     if count > MAX_GROUPS:
         raise ValueError(
@@ -93,22 +100,91 @@ class Membership:
     length: int
 
     @classmethod
-    def parse(cls, groups: Any) -> "Membership":
-        """From a label per row, or a boolean rows x groups matrix."""
-        array = groups if sparse.issparse(groups) else as_array(groups, "groups")
-        if array.ndim == 2 and array.dtype == bool:
-            rows, codes = array.nonzero()
-            return cls(list(range(array.shape[1])), rows.astype(np.int64), codes.astype(np.int64), array.shape[0])
-        if array.ndim != 1 and array.shape[1:] != (1,):
-            raise ValueError(
-                f"groups must be a label per row or a boolean rows x groups matrix, but has shape {array.shape} and "
-                f"dtype {array.dtype}. Cast a membership matrix to bool, or combine the columns into one label."
-            )
-        labels, codes = encode(array, "groups")
-        return cls(labels, np.arange(len(codes)), codes, len(codes))
+    def parse(cls, groups: Any, kept: np.ndarray | None = None) -> "Membership":
+        """Read groups in any of these forms. Rows where the mask `kept` is False are not read, and join no group.
+
+        - One column, boolean or not, holds a label per row.
+        - Several boolean columns, or a sparse matrix, say which groups each row is in. A data frame names them.
+        - Several other columns hold attributes. Each combination that occurs is a group, named by a tuple.
+        """
+        if sparse.issparse(groups):
+            return cls._from_matrix(_boolean_sparse(groups), None, kept)
+        names = list(groups) if isinstance(groups, Mapping) else column_names(groups)
+        columns = _vectors([as_array(groups, "groups")] if names is None else columns_of(groups, "groups"))
+        if len(columns) > 1 and all(map(_is_boolean, columns)):
+            matrix = np.column_stack(columns).astype(bool)
+            return cls._from_matrix(matrix, names if names and len(names) == len(columns) else None, kept)
+        length = len(columns[0])
+        rows = None if kept is None else np.flatnonzero(_checked(kept, length))
+        labels, codes = encode(columns[0], "groups", rows) if len(columns) == 1 else _intersections(columns, rows)
+        return cls(labels, np.arange(length) if rows is None else rows, codes, length)
+
+    @classmethod
+    def _from_matrix(cls, matrix: Any, names: list[Hashable] | None, kept: np.ndarray | None) -> "Membership":
+        labels = [plain(name) for name in names or range(matrix.shape[1])]
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"groups has two columns with the same name: {labels[:20]}")
+        rows, codes = matrix.nonzero()
+        members = cls(labels, rows.astype(np.int64), codes.astype(np.int64), matrix.shape[0])
+        return members if kept is None else members.only(kept)
+
+    def only(self, kept: np.ndarray) -> "Membership":
+        """Without the rows where `kept` is False."""
+        stays = _checked(kept, self.length)[self.rows]
+        return replace(self, rows=self.rows[stays], codes=self.codes[stays])
+
+    def repeated(self, times: int) -> "Membership":
+        """With each row replaced by `times` rows in its groups, such as an example's tokens."""
+        rows = (self.rows[:, None] * times + np.arange(times)).ravel()
+        return Membership(self.labels, rows, self.codes.repeat(times), self.length * times)
+
+
+def _vectors(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """The columns of vectors and matrices that stand side by side."""
+    columns = [column for part in parts for column in (part.T if part.ndim == 2 else [part])]
+    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+        raise ValueError(
+            "groups must be a label per row, columns of attributes, or a boolean rows x groups matrix, but has "
+            f"shape {', '.join(str(part.shape) for part in parts[:5])}"
+        )
+    return columns
+
+
+def _checked(kept: np.ndarray, length: int) -> np.ndarray:
+    if len(kept) != length:
+        raise ValueError(f"targets has {len(kept)} rows and groups {length}; they must be equal")
+    return kept
+
+
+def _is_boolean(column: np.ndarray) -> bool:
+    return column.dtype == bool or (column.dtype == object and all(isinstance(x, bool | np.bool_) for x in column))
+
+
+def _boolean_sparse(groups: Any) -> Any:
+    """A copy in which each membership is stored once."""
+    matrix = sparse.csr_array(groups, copy=True)
+    matrix.sum_duplicates()
+    if matrix.ndim != 2 or not np.isin(matrix.data, (0, 1)).all():
+        raise ValueError("sparse groups must be a rows x groups matrix of zeros and ones")
+    return matrix
+
+
+def _intersections(columns: list[np.ndarray], rows: np.ndarray | None) -> tuple[list[Hashable], np.ndarray]:
+    """The combinations of attributes that occur, as tuples, and each row's position among them."""
+    combinations: list[Any] = [()]
+    codes = np.zeros(1, dtype=np.int64)
+    for column in columns:
+        labels, own = encode(column, "groups", rows)
+        pairs, codes = np.unique(codes * len(labels) + own, return_inverse=True)
+        combinations = [(*combinations[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs.tolist()]
+        if len(combinations) > MAX_GROUPS:
+            check_group_count(len(combinations))
+    return combinations, codes
 
 
 def _is_missing(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_missing, label))
     try:
         return label is None or bool(label != label) or label in (np.inf, -np.inf)
     except TypeError:  # pandas' NA has no truth value
