@@ -53,6 +53,8 @@ def fit_head(
     anchor: Any = None,
     init: Any = None,
     classes: Any = None,
+    ignore_index: int | None = -100,
+    num_outputs: int | None = None,
     dtype: torch.dtype | None = None,
     validation: tuple[Any, Any, Any] | None = None,
     method: str = "auto",
@@ -84,9 +86,11 @@ def fit_head(
     bias_decay = None if bias_decay is None else decay(bias_decay, "bias_decay")
     controls = Controls(tolerance, choice, Board(writer) if writer is not None and ranks.leads else None)
     with ordinary_torch(features.device if isinstance(features, Tensor) else torch.device("cpu")):
-        options = LossOptions(loss, classes, bool(bias), label_smoothing, sample_weight, class_weight)
+        options = LossOptions(
+            loss, classes, bool(bias), label_smoothing, sample_weight, class_weight, ignore_index, num_outputs
+        )
         data = HeadData(features, targets, groups, options, ranks)
-        held_out = None if validation is None else _held_out(validation, data, options)
+        held_out = None if validation is None else data.held_out(validation)
         shift = adjustment / np.sqrt(np.maximum(data.sizes, 1))
         shift += 0.0 if offsets is None else per_group(offsets, data.names, "offsets", default=0.0)
         weighting = group_weighting(data.names, data.masses, uncertainty, shift)
@@ -126,21 +130,6 @@ def _decays(weight_decay: Any, validation: Any) -> list[float]:
     if validation is None or not len(weight_decay):
         raise ValueError("weight_decay must be one number, or a nonempty sequence along with validation=")
     return sorted({decay(mu, "weight_decay") for mu in weight_decay}, reverse=True)
-
-
-def _held_out(validation: Any, data: HeadData, options: LossOptions) -> HeadData:
-    if not isinstance(validation, tuple | list) or len(validation) != 3:
-        raise TypeError("validation must be (features, targets, groups)")
-    features, targets, groups = validation
-    classes = None if data.targets.codes is None else data.targets.classes
-    try:
-        held_out = HeadData(features, targets, groups, LossOptions(options.loss, classes, options.bias), data.ranks)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"in validation, {error}") from None
-    shapes = [(part.targets.outputs, part.losses.table.width) for part in (held_out, data)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"validation has (outputs, columns) = {shapes[0]}, but the training data has {shapes[1]}")
-    return held_out
 
 
 def _layout(data: HeadData, held_out: HeadData | None, dtype: torch.dtype | None, standardize: bool) -> HeadLayout:
