@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.linear_models import LinearTask
-from torch_ct import Convexity, GroupDROCertifier, Status
+from torch_ct import ConstrainedCertifier, Convexity, CVaR, GroupDROCertifier, KLPenalty, Status
+from torch_ct.methods.probes import Probes
 
 
 class Adapter(nn.Module):
@@ -104,3 +105,48 @@ def test_a_non_convex_loss_on_a_linear_model(loss):
     task = LinearTask(loss)
     train(task.model, task.closures, 1e-3)
     assert stationarity(task.model, task.closures, 1e-3) <= 1.1e-6
+
+
+def rate_gap(seed):
+    """A convex objective, under a limit on the difference of two groups' smooth miss rates."""
+    torch.manual_seed(seed)
+    X, shifted = torch.randn(120, 2 + seed % 3 * 4, dtype=torch.float64), torch.arange(120) % 4 == 0
+    X[:, 1] += 2 * shifted
+    positive, model = X[:, 0] + X[:, 1] + 0.5 * torch.randn(120) > 0.5, nn.Linear(X.shape[1], 1).double()
+
+    def miss_rate(rows):
+        return (-model(X[positive & rows])).sigmoid().mean()
+
+    def objective():
+        return F.binary_cross_entropy_with_logits(model(X)[:, 0], positive.double())
+
+    constraints = {"gap": (lambda: miss_rate(~shifted) - miss_rate(shifted), 0.02)}
+    return ConstrainedCertifier(model, objective, constraints, 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_convex_objective_does_not_hide_a_non_convex_constraint(seed):
+    assert rate_gap(seed).solve(max_passes=400).convexity == Convexity.REFUTED
+
+
+def test_a_group_that_curves_downward_is_found_though_the_weighted_sum_is_convex():
+    model = nn.Linear(20, 1, bias=False).double()
+    x = model.weight
+    losses = [lambda: 10 * (x - 1).square().sum(), lambda: 0.1 * x[0, 7].sub(1).cos() + x[0, 8:].square().sum() / 50]
+    with pytest.warns(UserWarning):
+        certificate = GroupDROCertifier(model, losses, 1e-2, uncertainty=CVaR(1.0)).solve(max_passes=300)
+    assert certificate.convexity == Convexity.REFUTED
+
+
+def test_many_groups_are_probed_at_a_bounded_cost(monkeypatch):
+    calls, advance = [], Probes.advance
+    monkeypatch.setattr(Probes, "advance", lambda self: calls.append(self) or advance(self))
+    task = LinearTask(None)
+
+    def losses():  # convex, but the rules do not follow a sigmoid
+        return -(task.model(task.features)[:, 0] * task.scores.sign()).sigmoid().log()
+
+    certificate = GroupDROCertifier(task.model, losses, 1e-2, uncertainty=KLPenalty(1.0)).solve()
+    assert (certificate.certified, certificate.convexity) == (True, Convexity.ASSUMED)
+    assert len(certificate.weights) == 60 and len(calls) == 62
