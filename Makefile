@@ -1,6 +1,7 @@
 PYTHON ?= python3
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(1)/bin/pytest -q -n 2
 
-.PHONY: demo test
+.PHONY: demo test test-lowest
 
 demo: .venv/demo.installed
 	.venv/bin/python -m examples.demo
@@ -9,10 +10,20 @@ test: .venv/dev.installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n 2
+	$(call PYTEST,.venv)
+
+test-lowest: .venv-lowest/installed
+	$(call PYTEST,.venv-lowest)
 
 # The stem names the extra to install.
 .venv/%.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install -q -e ".[$*]"
+	touch $@
+
+# Each dependency at the lowest version that pyproject.toml allows.
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install -q -r .venv-lowest/lowest.txt -e ".[dev]"
 	touch $@
