@@ -12,23 +12,22 @@ from benchmarks.paper.report import markdown, power
 
 TOLERANCE = 1e-6
 ROUTES = {"fit_head": through_head, "closures": through_closures}
-HEADINGS = ("problem", "κ", "through", "passes", "target", "the paper", "certified gap", "independent gap")
-TARGETS = (
-    ("news-20", 1e7, "fit_head", 70),
-    ("news-20", 1e4, "fit_head", 35),
-    ("adult", 1e4, "fit_head", 40),
-    ("adult", 1e7, "fit_head", 40),
-    ("adult", 1e4, "closures", 130),
-    ("synthetic-16", 1e7, "closures", 500),
+HEADINGS = ("problem", "κ", "through", "passes", "the paper", "certified gap", "independent gap")
+ROWS = (
+    ("news-20", 1e7, "fit_head"),
+    ("news-20", 1e4, "fit_head"),
+    ("adult", 1e4, "fit_head"),
+    ("adult", 1e7, "fit_head"),
+    ("adult", 1e4, "closures"),
+    ("synthetic-16", 1e7, "closures"),
 )
 
 
-def table_row(name: str, kappa: float, route: str, target: int) -> list[str]:
+def table_row(name: str, kappa: float, route: str) -> list[str]:
     problem = build(name, kappa)
     run = ROUTES[route](problem, tol=TOLERANCE)
     gradient_calls, value_calls, certified = run.history[-1]
     passes = gradient_calls + value_calls
-    verdict = "met" if passes <= target and certified <= TOLERANCE else "missed"
     gap = GapMeter(problem)(run.x, run.weights)
     paper = WEAK[name, kappa][0][0]
     return [
@@ -36,7 +35,6 @@ def table_row(name: str, kappa: float, route: str, target: int) -> list[str]:
         power(kappa),
         route,
         str(passes),
-        f"{target}, {verdict}",
         f"{paper:,}",
         f"{certified:.1e}",
         f"{gap:.1e}",
@@ -45,4 +43,4 @@ def table_row(name: str, kappa: float, route: str, target: int) -> list[str]:
 
 if __name__ == "__main__":
     print(__doc__)
-    print(markdown(HEADINGS, (table_row(*target) for target in TARGETS)))
+    print(markdown(HEADINGS, (table_row(*row) for row in ROWS)))

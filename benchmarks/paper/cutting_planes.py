@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from benchmarks.paper.problems import Problem
+from benchmarks.paper.objective import Problem
 from torch_ct.dual.centres import find_centre
 
 MAX_QUERIES = 1500

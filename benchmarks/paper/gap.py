@@ -1,21 +1,18 @@
 """The saddle-point gap P(x) − φ(w) of any pair, as in the paper's appendix. It shares no code with torch_ct."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-if TYPE_CHECKING:
-    from benchmarks.paper.problems import Problem
+from benchmarks.paper.objective import Problem
 
 
-def primal(problem: "Problem", x: np.ndarray) -> float:
+def primal(problem: Problem, x: np.ndarray) -> float:
     """P(x), exactly."""
     losses = problem.losses.values(problem.losses.forward(x))
     return problem.value(x, problem.dual.best_response(losses), losses)
 
 
-def minimize_slice(problem: "Problem", weights: np.ndarray, x: np.ndarray, accurate) -> tuple[np.ndarray, float]:
+def minimize_slice(problem: Problem, weights: np.ndarray, x: np.ndarray, accurate) -> tuple[np.ndarray, float]:
     """Run Newton-CG on f(·, weights) from x until `accurate(value, slack)`; return the point and value − slack.
 
     The slack is ‖g‖²/2μ, so the number returned is below φ(weights) wherever the iteration stops.
@@ -44,7 +41,7 @@ def minimize_slice(problem: "Problem", weights: np.ndarray, x: np.ndarray, accur
 class GapMeter:
     """Upper bounds on the gap, within a share `accuracy` of it. Each solve for φ starts where the last one ended."""
 
-    def __init__(self, problem: "Problem", accuracy: float = 1e-4):
+    def __init__(self, problem: Problem, accuracy: float = 1e-4):
         self.problem, self.accuracy, self.start = problem, accuracy, None
 
     def __call__(self, x: np.ndarray, weights: np.ndarray) -> float:

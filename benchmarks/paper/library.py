@@ -11,7 +11,7 @@ import torch_ct
 from benchmarks.paper.cutting_planes import Run
 from benchmarks.paper.duals import BoxDual
 from benchmarks.paper.losses import BilinearLosses, LogisticLosses
-from benchmarks.paper.problems import Problem
+from benchmarks.paper.objective import Problem
 from torch_ct.oracles.closures.losses import ClosureLosses
 
 

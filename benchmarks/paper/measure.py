@@ -9,7 +9,8 @@ from benchmarks.paper import library, single_loop
 from benchmarks.paper.cells import Cell
 from benchmarks.paper.cutting_planes import Run, cutting_planes
 from benchmarks.paper.gap import GapMeter
-from benchmarks.paper.problems import Problem, build
+from benchmarks.paper.objective import Problem
+from benchmarks.paper.problems import build
 
 NESTED = {"nested-cold": {"warm": False}, "nested-warm": {}, "nested-adaptive": {"fraction": 0.1}}
 SINGLE_LOOP = {"extragradient": single_loop.extragradient, "gda": single_loop.multiplicative_weights}

@@ -1,6 +1,6 @@
 """The problems of the paper's appendix, as plain NumPy and SciPy data. `build(name, kappa)` makes one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -12,23 +12,10 @@ from benchmarks.newsgroups import load_posts
 from benchmarks.paper.duals import BoxDual, SimplexDual
 from benchmarks.paper.gap import minimize_slice
 from benchmarks.paper.losses import BilinearLosses, LogisticLosses, SquaredLosses
+from benchmarks.paper.objective import Problem
 from examples.adult import load_adult
 
 MAX_MULTIPLIER = 4.0
-
-
-@dataclass(frozen=True)
-class Problem:
-    """f(x, w) = Σ w_j L_j(x) + mu/2·‖x‖² − dual.penalty(w)."""
-
-    losses: LogisticLosses | SquaredLosses | BilinearLosses
-    dual: SimplexDual | BoxDual
-    mu: float
-    smoothness: float  # of f(·, w) for every w, the ridge included: kappa·mu
-    coupling: float | None = None  # the paper's χ, where f is strongly concave
-
-    def value(self, x: np.ndarray, weights: np.ndarray, losses: np.ndarray) -> float:
-        return float(weights @ losses + self.mu / 2 * x @ x - self.dual.penalty(weights))
 
 
 def _ridged(losses, dual, smoothness: float, kappa: float) -> Problem:

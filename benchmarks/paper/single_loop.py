@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from benchmarks.paper.cutting_planes import Run
 from benchmarks.paper.gap import GapMeter
-from benchmarks.paper.problems import Problem
+from benchmarks.paper.objective import Problem
 
 Iterates = Iterator[tuple[int, np.ndarray, np.ndarray]]
 

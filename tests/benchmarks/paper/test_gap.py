@@ -7,7 +7,8 @@ import pytest
 from benchmarks.paper.duals import BoxDual, SimplexDual
 from benchmarks.paper.gap import GapMeter, minimize_slice, primal
 from benchmarks.paper.losses import LogisticLosses
-from benchmarks.paper.problems import Problem, build
+from benchmarks.paper.objective import Problem
+from benchmarks.paper.problems import build
 
 SHARES = np.array([0.5, 0.3, 0.2])
 
