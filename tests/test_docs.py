@@ -1,5 +1,7 @@
+import enum
 import inspect
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import pytest
@@ -34,8 +36,18 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
+def section_of(name):
+    """The words of the reference's section whose heading has this name."""
+    sections = re.split(r"^## ", (ROOT / "docs" / "api.md").read_text(), flags=re.MULTILINE)
+    (section,) = (text for text in sections if f"`{name}`" in text.splitlines()[0])
+    return set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", section))))
+
+
 @pytest.mark.parametrize("name", torch_ct.__all__)
-def test_the_reference_has_every_name_and_argument(name):
-    words, exported = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text())), getattr(torch_ct, name)
-    arguments = set() if name in ("Status", "Convexity") else set(inspect.signature(exported).parameters)
-    assert {name} | arguments <= words
+def test_the_reference_has_every_argument_in_its_own_section(name):
+    exported, words = getattr(torch_ct, name), section_of(name)
+    built_by_users = not (
+        isinstance(exported, enum.EnumType) or (inspect.isclass(exported) and issubclass(exported, Mapping))
+    )
+    arguments = inspect.signature(exported).parameters if built_by_users else ()
+    assert {argument for argument in arguments if not argument.startswith("_")} - words == set()

@@ -65,6 +65,16 @@ def test_a_bad_lp_costs_only_time(monkeypatch, lp, entry, method):
     assert solve(entry, method).status == "certified"
 
 
+@pytest.mark.parametrize("fault", [broken, lambda *a, **k: None])
+@pytest.mark.parametrize(("entry", "method"), [("fit_head", "transport"), ("saddle", "auto")])
+def test_the_bounds_hold_when_both_lp_solvers_fail(monkeypatch, fault, entry, method):
+    tried = []
+    for solver in ("_highs", "_daqp"):
+        monkeypatch.setattr(linear, solver, lambda *args, solver=solver: tried.append(solver) or fault())
+    assert solve(entry, method).status in ("certified", "precision_limit")
+    assert set(tried) == {"_highs", "_daqp"}
+
+
 def test_an_lp_that_is_slightly_infeasible_cannot_move_a_bound(monkeypatch):
     honest = linear.linprog
 

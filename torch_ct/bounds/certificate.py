@@ -20,7 +20,13 @@ _TABLES = ("weights", "losses", "violations")
 
 @checkpointed("status")
 class Status(StrEnum):
-    """Why a run stopped. `message` says what to do next."""
+    """Why a run stopped, as a string. The bounds hold under every status, and `message` says what to do next.
+
+    Example:
+        >>> import torch_ct
+        >>> torch_ct.Status.BUDGET == "budget"
+        True
+    """
 
     message: str
 
@@ -55,7 +61,17 @@ class Status(StrEnum):
 
 
 class Convexity(StrEnum):
-    """What is known of the convexity that the lower bound rests on."""
+    """What is known of the convexity that the lower bound rests on, as a string.
+
+    It is `proved` from the operations that the losses run, `assumed` if no proof was found and no evaluation
+    contradicts it, or `refuted` by an evaluation, and then there is no lower bound.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> fit = torch_ct.fit_head(torch.eye(4), [0, 1, 0, 1], ["a", "a", "b", "b"])
+        >>> fit.certificate.convexity is torch_ct.Convexity.PROVED
+        True
+    """
 
     PROVED = "proved"
     ASSUMED = "assumed"
@@ -64,10 +80,28 @@ class Convexity(StrEnum):
 
 @dataclass(frozen=True, repr=False)
 class Certificate:
-    """Bounds with `lower <= optimum <= objective(model) <= upper`.
+    """Bounds on the training objective, with `lower <= optimum <= objective(model) <= upper`. It prints as a table.
 
-    `weights` is the dual point at which `lower` holds. `losses` are the model's, without offsets or weight decay.
-    `violations` is empty unless there are constraints. `settings` describes the problem in plain JSON values.
+    Attributes:
+        lower: No parameters have a lower objective. It is -inf if convexity is refuted.
+        upper: The objective of the parameters as they are stored, rounded up.
+        weights: By group or constraint, the weights or multipliers at which `lower` holds.
+        losses: By group, the model's loss without offsets or weight decay.
+        status: Why the run stopped.
+        convexity: Whether the convexity that `lower` needs is proved, assumed or refuted.
+        gradient_calls: The passes over the data with a backward pass. Computing curvature counts as one.
+        value_calls: The passes without one.
+        seconds: The time that the run took.
+        violations: By constraint, how far it exceeds its bound. Empty if there are no constraints.
+        settings: The problem and the tolerance, in plain JSON values.
+        parameter_hash: The SHA-256 of the parameters that `upper` covers.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> fit = torch_ct.fit_head(torch.eye(4), [0, 1, 0, 1], ["a", "a", "b", "b"])
+        >>> certificate = torch_ct.Certificate.from_json(fit.certificate.to_json())
+        >>> certificate.certified, certificate.gap <= 1e-6, certificate.matches(fit.head)
+        (True, True, True)
     """
 
     lower: float
@@ -85,10 +119,12 @@ class Certificate:
 
     @property
     def gap(self) -> float:
+        """The most by which any parameters could lower the objective."""
         return self.upper - self.lower
 
     @property
     def certified(self) -> bool:
+        """Whether the gap is within the tolerance, and any constraints hold."""
         return self.status is Status.CERTIFIED
 
     @property
@@ -120,6 +156,7 @@ class Certificate:
 
     @classmethod
     def from_json(cls, text: str) -> "Certificate":
+        """The certificate that `to_json` wrote, in this or any earlier release."""
         record = json.loads(text)
         version = record.pop("format_version", None) if isinstance(record, dict) else None
         if version != FORMAT_VERSION:

@@ -51,7 +51,17 @@ class Domain(ABC):
 
 
 class Box(Domain):
-    """The vectors with `low <= y <= high`. A scalar is repeated to the length of the other argument."""
+    """The vectors with `low <= y <= high`, as a `domain` for `solve_saddle`.
+
+    Args:
+        low: The least value of each entry. One number is repeated to the length of `high`.
+        high: The greatest value of each entry. One number is repeated to the length of `low`.
+
+    Example:
+        >>> import torch_ct
+        >>> torch_ct.Box(0, [1, 2])
+        Box([0.0, 0.0], [1.0, 2.0])
+    """
 
     def __init__(self, low: Any, high: Any) -> None:
         low, high = np.atleast_1d(finite_array(low, "low")), np.atleast_1d(finite_array(high, "high"))
@@ -118,7 +128,19 @@ class CappedSimplex(Box):
 
 
 class Simplex(CappedSimplex):
-    """The `n` nonnegative weights that sum to one."""
+    """The nonnegative weights that sum to one, as a `domain` for `solve_saddle`.
+
+    Args:
+        n: The number of weights.
+
+    Example:
+        The point that is nearest to the farther of 0 and 4:
+
+        >>> import torch, torch_ct
+        >>> f = lambda x, y: y @ (x - torch.tensor([0.0, 4.0])).square()
+        >>> round(torch_ct.solve_saddle(f, torch.zeros(1), torch_ct.Simplex(2), 2.0).x.item(), 2)
+        2.0
+    """
 
     def __init__(self, n: int) -> None:
         if operator.index(n) < 1:
@@ -130,7 +152,17 @@ class Simplex(CappedSimplex):
 
 
 class Polytope(Domain):
-    """The bounded, nonempty set `A y <= b`. Write an equality as two opposite rows."""
+    """The bounded, nonempty set `A y <= b`, as a `domain` for `solve_saddle`.
+
+    Args:
+        A: A row for each inequality. Write an equality as two opposite rows.
+        b: The limit of each row.
+
+    Example:
+        >>> import torch_ct
+        >>> torch_ct.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])  # a triangle
+        Polytope([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], [0.0, 0.0, 1.0])
+    """
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A, self.b = finite_array(A, "A"), finite_array(b, "b")

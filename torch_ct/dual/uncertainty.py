@@ -33,7 +33,19 @@ class Uncertainty(ABC):
 
 @dataclass(frozen=True)
 class CVaR(Uncertainty):
-    """Weights up to `p / alpha`: the mean loss of the worst `alpha` share of the groups."""
+    """An `uncertainty` that guards the worst `alpha` share of the data: a group's weight is at most `p / alpha`.
+
+    Args:
+        alpha: Above 0 and at most 1. At 1 the objective is the mean loss, and near 0 the worst group's.
+        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.CVaR(0.625))
+        >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
+        0.4
+    """
 
     alpha: float
 
@@ -48,7 +60,19 @@ class CVaR(Uncertainty):
 
 @dataclass(frozen=True)
 class ChiSquarePenalty(Uncertainty):
-    """The adversary pays `nu / 2 * |w - p|^2`."""
+    """An `uncertainty` under which moving the weights w away from p costs `nu / 2 * |w - p|^2`.
+
+    Args:
+        nu: Positive. The larger it is, the nearer the objective is to the mean loss.
+        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.ChiSquarePenalty(2.0))
+        >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
+        0.33
+    """
 
     nu: float
 
@@ -58,7 +82,19 @@ class ChiSquarePenalty(Uncertainty):
 
 @dataclass(frozen=True)
 class L1Penalty(Uncertainty):
-    """The adversary pays `rho * |w - p|_1`."""
+    """An `uncertainty` under which moving the weights w away from p costs `rho * |w - p|_1`.
+
+    Args:
+        rho: Positive. A group gains weight only if its loss exceeds another's by twice this.
+        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.L1Penalty(0.1))
+        >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
+        0.4
+    """
 
     rho: float
 
@@ -68,7 +104,19 @@ class L1Penalty(Uncertainty):
 
 @dataclass(frozen=True)
 class KLPenalty(Uncertainty):
-    """The adversary pays `tau * KL(w || p)`."""
+    """An `uncertainty` under which moving the weights w away from p costs `tau * KL(w || p)`.
+
+    Args:
+        tau: Positive. The weights are p times `exp(loss / tau)`, normalized.
+        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.KLPenalty(1.0))
+        >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
+        0.32
+    """
 
     tau: float
 
