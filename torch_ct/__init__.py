@@ -6,10 +6,11 @@ from torch_ct.certifiers.group_dro import GroupDROCertifier
 from torch_ct.certifiers.saddle import SaddleResult, solve_saddle
 from torch_ct.dual.domains import Box, Polytope, Simplex
 from torch_ct.dual.uncertainty import ChiSquarePenalty, CVaR, KLPenalty, L1Penalty
-from torch_ct.heads.fit import HeadFit, PathPoint, fit_head
+from torch_ct.heads.fit import fit_head
 from torch_ct.heads.gap import HeadGap
 from torch_ct.heads.refit import refit_head
 from torch_ct.heads.report import GroupReport, GroupRow
+from torch_ct.heads.result import HeadFit, PathPoint
 from torch_ct.networks.features import extract_features
 from torch_ct.networks.readout import Readout
 from torch_ct.online.loss import GroupDROLoss

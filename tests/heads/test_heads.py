@@ -114,9 +114,12 @@ def test_a_budget_keeps_what_the_float32_passes_gained(large):
 
 
 def test_ctrl_c_returns_the_best_head():
+    raised = []
+
     class Impatient:
         def add_scalar(self, tag, value, step):
-            if step == 5:
+            if step >= 3 and not raised:
+                raised.append(step)
                 raise KeyboardInterrupt
 
     with pytest.warns(UserWarning, match="interrupted"):

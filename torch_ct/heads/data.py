@@ -4,9 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
-from torch import Tensor
 
 from torch_ct.heads.inputs.features import Features
 from torch_ct.heads.inputs.options import LossOptions
@@ -29,6 +27,7 @@ class HeadData:
         names: The groups, in order.
         members: Which of this rank's rows are in which of `names`. Ignored rows are in none.
         used: This rank's rows that are in a group, or None if all are.
+        vector_targets: Whether each row's target came as a scalar, rather than as a row of a matrix.
         row_weights: The product of each row's `sample_weight` and `class_weight`.
         sizes: Each group's number of rows, over all ranks.
         masses: The sum of their weights, which is what a group's summed loss is divided by.
@@ -48,6 +47,7 @@ class HeadData:
         self.features, array = ranks.together(lambda: _read_features(features, targets, training))
         device = float64_device(self.features.device)
         labels = read_labels(array, groups, self.features.row_shape, options, ranks, device, self._target_columns)
+        self.vector_targets = array.ndim == len(self.features.row_shape)
         self.targets, self.used, own = labels.targets, labels.used, labels.members
         self.names = in_order(label for found in ranks.gather(own.labels) for label in found)
         check_group_count(len(self.names))
@@ -102,15 +102,6 @@ class HeadData:
     def group_sums(self, values: np.ndarray) -> np.ndarray:
         """A value for each row, summed within each group and over the ranks. A collective."""
         return self.ranks.sum_array(np.bincount(self.members.codes, values[self.members.rows], len(self.names)))
-
-    def accuracies(self, x: Tensor) -> np.ndarray | None:
-        """Each group's share of correct predictions, if rows have classes. A collective, and one forward pass."""
-        if not self.targets.have_accuracy:
-            return None
-        table, correct = self.losses.table, np.zeros(self.members.length)
-        for chunk, _, logits in self.losses.logits(x, torch.float32 if self.losses.float32_streak else torch.float64):
-            correct[table.rows[chunk.span]] = self.targets.correct(logits.T, table.rows[chunk.span])
-        return self.group_sums(correct) / np.maximum(self.group_sums(self.targets.label_counts()), 1)
 
     def _prove(self, loss: CustomLoss) -> None:
         """The user's loss counts as convex only if it is proved so on every row of every rank."""

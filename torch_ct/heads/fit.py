@@ -1,5 +1,6 @@
 """A certified linear head on fixed features."""
 
+import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -9,27 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ct.bounds.certificate import Certificate, Status
 from torch_ct.driver.certificates import warn_unless_certified
-from torch_ct.driver.run import Controls
 from torch_ct.dual.uncertainty import Uncertainty
-from torch_ct.heads.data import HeadData, LossOptions
-from torch_ct.heads.layout import HeadLayout, column_statistics
-from torch_ct.heads.report import GroupReport, warn_of_tiny_groups
-from torch_ct.heads.result import HeadFit, PathPoint
+from torch_ct.heads.data import HeadData
+from torch_ct.heads.options import FitOptions
+from torch_ct.heads.path import follow_path
+from torch_ct.heads.report import GroupReport, warn_of_large_means, warn_of_tiny_groups
+from torch_ct.heads.result import Form, HeadFit
+from torch_ct.heads.scaling import scaled_layout, standardized_layout
 from torch_ct.heads.solving import HeadProblems
-from torch_ct.methods.choice import MethodChoice
-from torch_ct.monitor.board import Board
-from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.precision import ordinary_torch
-from torch_ct.problem.hashing import hash_tensors
-from torch_ct.problem.labels import as_array
 from torch_ct.problem.objective import per_group
-from torch_ct.problem.regularizer import decay
-from torch_ct.problem.tolerance import Budget, Tolerance, number
+from torch_ct.problem.tables import as_array
 from torch_ct.problem.weighting import group_weighting
-
-_PATH = 10.0 ** (np.arange(10, -3, -1) / 2)  # multiples of a single weight_decay, when there is validation data
 
 
 def fit_head(
@@ -65,96 +58,102 @@ def fit_head(
     writer: Any = None,
     process_group: Any = None,
 ) -> HeadFit:
-    """Fit the linear head with the lowest worst-group loss plus `weight_decay/2 |x - anchor|^2`, bias included.
+    """Fit the linear head with the lowest worst-group loss plus `weight_decay/2 |x - anchor|^2`, and certify it.
 
-    `features` is dense, sparse or memory-mapped, and is never changed. `groups` is a label per row, or a boolean
-    rows x groups matrix. `loss` is "cross_entropy", "logistic", "mse", or a function of (outputs, targets) with a
-    loss per row. With `validation=(features, targets, groups)`, `weight_decay` is chosen by worst-group accuracy, and
-    the budget applies to each candidate. Ctrl-C returns the best head so far. docs/api.md describes every option.
+    x is the head's weight and bias. No input is changed. Ctrl-C returns the best head so far.
+
+    Args:
+        features: Rows x columns: a tensor, array, data frame (pandas, polars, Arrow), column of lists, sparse matrix
+            or memory map. With a target for each token or pixel, examples x tokens x columns or examples x columns x
+            height x width.
+        targets: A class label for each row; one-hot rows or probabilities; for `loss="logistic"`, rows x labels with
+            NaN for unknown; or numbers.
+        groups: A label for each row or example; several columns of attributes, whose combinations are the groups; or
+            a boolean rows x groups matrix, in which groups may overlap and a row in none is ignored.
+        loss: "cross_entropy", "logistic", "mse", or a function of `(outputs, targets)` with a loss for each row. A
+            function gets floats as they are, and other labels as positions in `classes`, with an output for each. If
+            it takes only one output, it gets integers as they are. It is traced to prove that it is convex.
+        weight_decay: The strength of the ridge. With `validation`, a sequence of candidates, or a number that stands
+            for 13 of them, from 100,000 times it down to a tenth of it.
+        bias: Whether the head has a bias.
+        bias_decay: The strength of the ridge on the bias, which must be positive. The default is `weight_decay`.
+        tol: The fit is certified once `upper - lower` is at most this, or at most `rtol * |upper|`.
+        rtol: See `tol`.
+        uncertainty: A `CVaR` or a penalty, to guard a mixture of groups rather than the single worst. Its default
+            reference is each group's share of the total row weight, after `sample_weight` and `class_weight`.
+        offsets: A number for each group, added to its loss: a sequence, or a mapping that may leave groups out.
+        adjustment: Adds `adjustment / sqrt(n)` to the offset of a group of n rows.
+        sample_weight: A weight for each row or example. A group's loss is the weighted mean over its rows.
+        class_weight: "balanced", or a weight for each class, as a sequence or a mapping. Absent classes are ignored.
+        label_smoothing: As in `F.cross_entropy`, for the "cross_entropy" and "logistic" losses.
+        standardize: Put the ridge on the weights of columns with mean 0 and deviation 1. The scaling is folded into
+            the head, which takes raw features. Sparse features, or a head without a bias, are scaled but not centred.
+        anchor: The head toward which the ridge pulls: an `nn.Linear`, its state dict or its tensors. The default is 0.
+        init: The head from which the search starts, in the same forms. The default is `anchor`.
+        classes: The label of each output. The default is the sorted labels that occur, or the names of the columns.
+        ignore_index: Rows with this label add no class and no loss. None turns that off, and "mse" never does it.
+        num_outputs: The width of the head, where the targets do not settle it. Integer labels then stand for outputs
+            0, 1, 2, ..., whichever of them occur.
+        dtype: The head's. The default is that of a floating tensor, and otherwise float32 or float64, as fits the data.
+        validation: `(features, targets, groups)`, on which `weight_decay` is chosen: by worst-group accuracy if each
+            row has one class, and otherwise by worst-group loss. A data frame's columns are matched by name.
+        method: "auto", or one of the paper's methods by name.
+        method_options: The settings of that method.
+        smoothness: A bound on the curvature of the losses, for the paper's methods.
+        max_passes: The most passes over the data, for each candidate `weight_decay`.
+        max_seconds: The same in seconds.
+        writer: A TensorBoard `SummaryWriter`, which gets the bounds and each group's loss and weight.
+        process_group: Each rank passes its own rows, and all get the same result.
+
+    Returns:
+        A `HeadFit` with the head, its certificate and a report on each group. If the fit is not certified, its bounds
+        still hold, and a warning says why.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X = torch.linspace(-1, 1, 40)[:, None]
+        >>> labels = ["low"] * 20 + ["high"] * 20
+        >>> fit = torch_ct.fit_head(X, labels, groups=["a", "b"] * 20, weight_decay=1e-2)
+        >>> fit.certificate.certified, fit.predict([[-0.5], [0.5]]).tolist()
+        (True, ['low', 'high'])
     """
-    began = time.perf_counter()
-    ranks, tolerance = Ranks(process_group), Tolerance.parse(tol, rtol)
-    choice, budget = (
-        MethodChoice.parse(method, method_options, smoothness),
-        Budget.parse(max_passes, max_seconds, final=True),
-    )
-    decays, adjustment = _decays(weight_decay, validation), number(adjustment, "adjustment", zero=True)
-    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-        raise TypeError(f"dtype must be a floating torch dtype; got {dtype!r}")
-    if bias_decay is not None and not bias:
-        raise ValueError("bias_decay applies only to a head with a bias")
-    bias_decay = None if bias_decay is None else decay(bias_decay, "bias_decay")
-    controls = Controls(tolerance, choice, Board(writer) if writer is not None and ranks.leads else None)
+    options, began = FitOptions.parse(locals()), time.perf_counter()
     with ordinary_torch(features.device if isinstance(features, Tensor) else torch.device("cpu")):
-        options = LossOptions(
-            loss, classes, bool(bias), label_smoothing, sample_weight, class_weight, ignore_index, num_outputs
-        )
-        data = HeadData(features, targets, groups, options, ranks)
+        data = HeadData(features, targets, groups, options.loss, options.ranks)
         held_out = None if validation is None else data.held_out(validation)
-        shift = adjustment / np.sqrt(np.maximum(data.sizes, 1))
-        shift += 0.0 if offsets is None else per_group(offsets, data.names, "offsets", default=0.0)
-        weighting = group_weighting(data.names, data.masses, uncertainty, shift)
-        layout, device = _layout(data, held_out, dtype, standardize), data.losses.table.device
-        settings = {"loss": loss if isinstance(loss, str) else "custom", "bias": bool(bias)}
-        settings |= {"standardize": bool(standardize), "label_smoothing": float(label_smoothing)}
-        settings |= {"weighted_rows": sample_weight is not None or class_weight is not None}
+        group_offsets = options.adjustment / np.sqrt(np.maximum(data.sizes, 1))
+        group_offsets += 0.0 if offsets is None else per_group(offsets, data.names, "offsets", default=0.0)
+        weighting = group_weighting(data.names, data.masses, uncertainty, group_offsets)
+        dtype, device = dtype or data.features.dtype, data.losses.table.device
+        layout = standardized_layout(data, dtype) if standardize else scaled_layout(data, dtype)
+        settings = {
+            "loss": loss if isinstance(loss, str) else "custom",
+            "bias": bool(bias),
+            "standardize": bool(standardize),
+            "label_smoothing": float(label_smoothing),
+            "weighted_rows": sample_weight is not None or class_weight is not None,
+        }
         problems = HeadProblems(data, layout, weighting, layout.read(anchor, "anchor", device), settings)
-        x = layout.round(problems.anchor if init is None else layout.read(init, "init", device))
-        path: list[PathPoint] = []
-        for mu in decays:
-            run = problems.run(mu, bias_decay, x, controls)
-            run.count(value_calls=data.targets.codes is not None)  # the pass that scores the head
-            result = run.solve(budget)
-            x, certificate = result.x, result.certificate
-            if held_out is not None:
-                path.append(_score(held_out, mu, x, certificate))
-            if not path or max(path, key=_merit) is path[-1]:
-                chosen = mu, x, certificate
-            if certificate.status is Status.INTERRUPTED:
-                break
-        mu, x, certificate = chosen
-        head, report = layout.build(x, data.features.device), GroupReport(certificate, data.sizes, data.accuracies(x))
-        warn_of_tiny_groups(data, certificate)
-    seconds = ranks.gather(time.perf_counter() - began)[0]
-    certificate = replace(certificate, parameter_hash=hash_tensors(head.parameters()), seconds=seconds)
+        start = layout.round(problems.anchor if init is None else layout.read(init, "init", device))
+        fitted, path = follow_path(problems, options, start, held_out)
+        warn_of_tiny_groups(data, fitted.certificate)
+    certificate = replace(fitted.certificate, seconds=options.ranks.gather(time.perf_counter() - began)[0])
     warn_unless_certified(certificate)
-    names = None if data.targets.classes is None else as_array(data.targets.classes, "classes")
-    return HeadFit(head, certificate, names, mu, report, tuple(path))
+    warn_of_large_means(layout, certificate)
+    return HeadFit(
+        head=fitted.head,
+        certificate=certificate,
+        classes=None if data.targets.classes is None else as_array(data.targets.classes, "classes"),
+        weight_decay=certificate.settings["weight_decay"],
+        report=GroupReport(certificate, data.sizes, fitted.accuracies),
+        path=path,
+        offsets=dict(zip(data.names, group_offsets.tolist(), strict=True)),
+        _form=Form(data.features.schema, data.targets.kind, data.vector_targets),
+    )
 
 
-def _decays(weight_decay: Any, validation: Any) -> list[float]:
-    """The candidates, strongest first."""
-    if np.ndim(weight_decay) == 0:
-        mu = decay(weight_decay, "weight_decay")
-        return [mu] if validation is None else (mu * _PATH).tolist()
-    if validation is None or not len(weight_decay):
-        raise ValueError("weight_decay must be one number, or a nonempty sequence along with validation=")
-    return sorted({decay(mu, "weight_decay") for mu in weight_decay}, reverse=True)
-
-
-def _layout(data: HeadData, held_out: HeadData | None, dtype: torch.dtype | None, standardize: bool) -> HeadLayout:
-    head, table = data.losses, data.losses.table
-    layout = HeadLayout(head.outputs, table.width, head.bias, dtype or data.features.dtype)
-    if not standardize:
-        return layout
-    mean, scale = column_statistics(table, data.ranks)
-    tables = [table] if held_out is None else [table, held_out.losses.table]
-    # Centring needs a bias to fold into, and would fill a sparse matrix.
-    shift = mean if head.bias and not any(part.is_sparse for part in tables) else None
-    for part in tables:
-        part.standardize(shift, scale)
-    return replace(layout, shift=shift, scale=scale)
-
-
-def _score(held_out: HeadData, mu: float, x: Tensor, certificate: Certificate) -> PathPoint:
-    x, present = x.to(held_out.losses.table.device), held_out.sizes > 0
-    worst_loss = float(held_out.ranks.sum(held_out.losses.values(x)).cpu().numpy()[present].max())
-    accuracies = held_out.accuracies(x)
-    if accuracies is None:
-        return PathPoint(mu, None, None, worst_loss, certificate)
-    mean = float(np.average(accuracies, weights=held_out.sizes))
-    return PathPoint(mu, float(accuracies[present].min()), mean, worst_loss, certificate)
-
-
-def _merit(point: PathPoint) -> tuple[float, float]:
-    return point.worst_accuracy or 0.0, -point.worst_loss
+def check_options(**keywords: Any) -> None:
+    """Raise what `fit_head` would raise for these keywords whatever the data. `validation` is only compared to None."""
+    arguments = inspect.signature(fit_head).bind(None, None, None, **keywords)
+    arguments.apply_defaults()
+    FitOptions.parse(arguments.arguments)

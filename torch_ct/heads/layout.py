@@ -1,16 +1,16 @@
 """The solver's flat vector as an `nn.Linear`, with any standardization folded in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.oracles.linear.rows import SparseRows
-from torch_ct.oracles.linear.table import Table
 from torch_ct.problem.objective import read_point
+
+_FOLD_EPSILONS = 2  # a product and a sum are rounded once when the shift is folded in, and again when the head runs
+_INVERSE_RTOL = 2.0**-48  # folding and unfolding are inverses up to a few float64 roundings
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,16 @@ class HeadLayout:
     dtype: torch.dtype
     shift: Tensor | None = None
     scale: Tensor | None = None
+
+    @cached_property
+    def unresolved(self) -> list[int]:
+        """The columns that vary by less than the head's dtype can resolve beside their mean.
+
+        A weight on one would add more rounding noise to the outputs than signal, so the head gives them none.
+        """
+        if self.shift is None or self.scale is None:
+            return []
+        return (self.scale < torch.finfo(self.dtype).eps * self.shift.abs()).nonzero()[:, 0].tolist()
 
     def read(self, head: Any, argument: str, device: torch.device) -> Tensor:
         """A head, its state dict or its tensors as the solver's vector; zero for None."""
@@ -42,17 +52,32 @@ class HeadLayout:
         return head
 
     def round(self, x: Tensor) -> Tensor:
+        """The point that the head built from x really stands for, but for `fold_error`."""
         if self.dtype == torch.float64:
-            return x
+            return self._resolved(x).flatten() if self.unresolved else x
         rounded = self._unfold(self._fold(x).double())
         if self.scale is None:
             return rounded
-        # Folding and unfolding are inverses only up to float64 rounding, and a stored point must map to itself.
-        return torch.where((rounded - x).abs().max() <= 2.0**-48 * x.abs().max(), x, rounded)
+        # A stored point must map to itself.
+        return torch.where((rounded - x).abs().max() <= _INVERSE_RTOL * x.abs().max(), x, rounded)
+
+    def fold_error(self, x: Tensor) -> float:
+        """How far float64 rounding may move an output, since a large shift makes it a difference of large terms."""
+        if self.shift is None:
+            return 0.0
+        terms = self._fold(x)[:, :-1].double().abs() @ self.shift.abs()
+        return _FOLD_EPSILONS * torch.finfo(torch.float64).eps * float(terms.max())
+
+    def _resolved(self, x: Tensor) -> Tensor:
+        """A copy of x as a matrix, without weights on the unresolved columns."""
+        matrix = x.view(self.outputs, -1).clone()
+        if self.unresolved:
+            matrix[:, self.unresolved] = 0.0
+        return matrix
 
     def _fold(self, x: Tensor) -> Tensor:
         """The head's matrix, in its dtype. The bias is folded last, so that it makes up for the weights' rounding."""
-        matrix = x.view(self.outputs, -1).clone()
+        matrix = self._resolved(x)
         if self.scale is not None:
             matrix[:, : self.width] /= self.scale
         if self.shift is not None:
@@ -65,23 +90,3 @@ class HeadLayout:
         if self.scale is not None:
             matrix[:, : self.width] *= self.scale
         return matrix.flatten()
-
-
-def column_statistics(table: Table, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    """Each column's mean and population standard deviation, the latter 1 for a constant column. A collective."""
-    # A row that is in several groups counts once.
-    shares = torch.from_numpy(1 / np.bincount(table.rows)[table.rows]).to(table.device)
-    rows = ranks.sum_array(len(np.unique(table.rows)))
-    mean, variance = shares.new_zeros(2, table.width)
-    for chunk, block in table.read(torch.float64):
-        mean += block.backward(shares[None, chunk.span])[0] / rows
-    ranks.sum(mean)
-    for chunk, block in table.read(torch.float64):
-        weights = shares[None, chunk.span] / rows
-        if isinstance(block, SparseRows):
-            variance += block.squares(weights)[0]
-        else:
-            variance += (weights @ (block.dense() - mean).square())[0]
-    variance = ranks.sum(variance) - (mean.square() if table.is_sparse else 0.0)
-    constant = variance <= (1e-13 if table.is_sparse else 1e-26) * mean.square()
-    return mean, torch.where(constant, 1.0, variance.sqrt())

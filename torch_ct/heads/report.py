@@ -6,8 +6,9 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from torch_ct.bounds.certificate import Certificate
+from torch_ct.bounds.certificate import Certificate, Status
 from torch_ct.heads.data import HeadData
+from torch_ct.heads.layout import HeadLayout
 from torch_ct.problem.group_table import GroupTable
 from torch_ct.problem.warn import warn
 
@@ -15,13 +16,15 @@ _TINY_ROWS = 30  # a group this small, or with at most the share below, can be a
 _TINY_SHARE = 0.01
 _IDLE_WEIGHT = 1e-3  # of the largest weight; a group with less is not to blame for the head
 _NEAR_CONSTANT = 0.9  # of a constant predictor's loss; a head above it has learned next to nothing
+_LARGE_MEAN = 0.1  # of the gap; a column whose mean rounds by more, in units of its spread, may be what holds it open
+_FAR_FROM_ZERO = 30  # times its spread; subtracting a smaller mean from a column would save hardly a digit
 
 
 @dataclass(frozen=True)
 class GroupRow:
     """One group's line in a `GroupReport`.
 
-    Args:
+    Attributes:
         size: The group's number of rows, or of labelled tokens.
         loss: Its mean training loss, without offsets or the ridge.
         accuracy: The share of its training labels that the head gets right. None for regression and soft targets.
@@ -102,6 +105,20 @@ def warn_of_tiny_groups(data: HeadData, certificate: Certificate) -> None:
             f"the tiny groups {names[:20]} hold most of the weight, and a constant predictor is about optimal for "
             "them. The fit is certified, but probably not useful: merge them, lower their losses with negative "
             "offsets, or pass uncertainty=CVaR(alpha)."
+        )
+
+
+def warn_of_large_means(layout: HeadLayout, certificate: Certificate) -> None:
+    """Name the columns that are likely to blame if a head on centred features has stopped short of its tolerance."""
+    if certificate.status is not Status.PRECISION_LIMIT or layout.shift is None or layout.scale is None:
+        return
+    rounding = torch.finfo(layout.dtype).eps * layout.shift.abs() / layout.scale
+    blamed = (rounding > _LARGE_MEAN * certificate.gap) & (layout.shift.abs() > _FAR_FROM_ZERO * layout.scale)
+    if blamed.any():
+        warn(
+            f"the columns at positions {blamed.nonzero()[:20, 0].tolist()} vary so little beside their means that a "
+            f"{layout.dtype} head loses digits on them, which is part of the gap. Subtract their means from the "
+            "features first, or drop them if they are meant to be constant."
         )
 
 

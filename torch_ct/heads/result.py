@@ -1,17 +1,39 @@
 """What `fit_head` and `refit_head` return."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from torch_ct.bounds.certificate import Certificate
+from torch_ct.heads.inputs.features import Features, Schema
+from torch_ct.heads.inputs.targets import Kind, decide
 from torch_ct.heads.report import GroupReport
+from torch_ct.oracles.precision import ordinary_torch
 
 
 @dataclass(frozen=True)
 class PathPoint:
-    """One candidate `weight_decay`, scored on the validation data. Accuracies are None unless rows have classes."""
+    """One candidate `weight_decay`, scored on the validation data.
+
+    Attributes:
+        weight_decay: The candidate.
+        worst_accuracy: The lowest accuracy of a validation group. None for regression and soft targets.
+        mean_accuracy: The groups' accuracies, weighted by their sizes. None in the same cases.
+        worst_loss: The highest mean loss of a validation group.
+        certificate: That of this candidate's fit, on the training data.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X = torch.linspace(-1, 1, 40)[:, None]
+        >>> data = X, X[:, 0] > 0, ["a", "b"] * 20
+        >>> fit = torch_ct.fit_head(*data, weight_decay=[1.0, 0.01], validation=data)
+        >>> [(point.weight_decay, point.worst_accuracy) for point in fit.path]
+        [(1.0, 1.0), (0.01, 1.0)]
+    """
 
     weight_decay: float
     worst_accuracy: float | None
@@ -21,8 +43,35 @@ class PathPoint:
 
 
 @dataclass(frozen=True)
+class Form:
+    """How the training data looked, so that new features are read alike and predictions look like its targets."""
+
+    schema: Schema = field(default_factory=Schema)
+    kind: Kind = "classes"
+    vector_targets: bool = True
+
+
+@dataclass(frozen=True)
 class HeadFit:
-    """Output i of `head` stands for `classes[i]`; under the logistic loss, a positive output for `classes[1]`."""
+    """A fitted head, with its certificate.
+
+    Attributes:
+        head: An `nn.Linear` on the raw features. Any scaling is folded into it.
+        certificate: Bounds on the best training objective, and on this head's.
+        classes: Output i stands for `classes[i]`, and a single positive output for `classes[1]`. None for regression,
+            and for multi-label targets without names.
+        weight_decay: The one that was given, or chosen.
+        report: Each group's size, loss, accuracy and weight.
+        path: A `PathPoint` for each candidate `weight_decay` that was scored on `validation`.
+        offsets: What was added to each group's loss in the objective, `adjustment` included.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> X = torch.linspace(-1, 1, 40)[:, None]
+        >>> fit = torch_ct.fit_head(X, X[:, 0] > 0, ["a", "b"] * 20, offsets={"b": 0.5})
+        >>> fit.head, fit.classes.tolist(), fit.offsets
+        (Linear(in_features=1, out_features=2, bias=True), [False, True], {'a': 0.0, 'b': 0.5})
+    """
 
     head: nn.Linear
     certificate: Certificate
@@ -30,3 +79,77 @@ class HeadFit:
     weight_decay: float
     report: GroupReport
     path: tuple[PathPoint, ...]
+    offsets: Mapping[Hashable, float] = field(default_factory=dict)
+    _form: Form = field(default_factory=Form, repr=False)
+
+    def predict(self, features: Any) -> np.ndarray:
+        """Predict the targets of new rows.
+
+        Args:
+            features: In any form that `fit_head` takes, read a chunk at a time. A data frame's columns are matched by
+                name with those of the training data.
+
+        Returns:
+            A NumPy array: each row's label; for multi-label targets, rows x labels of 0 and 1; and for regression, or
+            a loss of your own that has no classes, the head's outputs. Tokens or pixels keep their axes.
+
+        Example:
+            >>> import torch, torch_ct
+            >>> X = torch.linspace(-1, 1, 40)[:, None]
+            >>> fit = torch_ct.fit_head(X, ["low"] * 20 + ["high"] * 20, [0, 1] * 20)
+            >>> fit.predict([[-0.5], [0.5]]).tolist()
+            ['low', 'high']
+        """
+        kind = self._form.kind
+        if kind == "values":
+            outputs = self._map(features, _widened)
+            return outputs[..., 0] if self._form.vector_targets and outputs.shape[-1] == 1 else outputs
+        decisions = self._map(features, lambda outputs: decide(outputs, kind))
+        return self.classes[decisions] if kind == "classes" and self.classes is not None else decisions
+
+    def predict_proba(self, features: Any) -> np.ndarray:
+        """Predict probabilities for new rows. They reflect the weights that the fit gave to the groups and classes.
+
+        The outputs are taken as logits. With a loss of your own, such as a hinge, the results may be only scores.
+
+        Args:
+            features: As in `predict`.
+
+        Returns:
+            A NumPy array, rows x classes in the order of `classes`, with two columns for a single logistic output.
+            For multi-label targets, rows x labels: the probability of each.
+
+        Example:
+            >>> import torch, torch_ct
+            >>> X = torch.linspace(-1, 1, 40)[:, None]
+            >>> fit = torch_ct.fit_head(X, X[:, 0] > 0, [0, 1] * 20, "logistic")
+            >>> fit.predict_proba([[-1.0], [1.0]]).round(2).tolist()
+            [[1.0, 0.0], [0.0, 1.0]]
+        """
+        if self._form.kind == "values":
+            raise ValueError("this head predicts numbers rather than classes, so it has no probabilities; use predict")
+        if self._form.kind == "multilabel":
+            return self._map(features, lambda outputs: _widened(outputs).sigmoid())
+        if self.head.out_features == 1:
+            return self._map(features, lambda outputs: _widened(torch.cat([-outputs, outputs], 1)).sigmoid())
+        return self._map(features, lambda outputs: _widened(outputs).softmax(1))
+
+    def _map(self, features: Any, finish: Callable[[Tensor], Tensor]) -> np.ndarray:
+        """`finish` of the head's outputs, with the features' leading axes."""
+        weight = self.head.weight
+        with ordinary_torch(weight.device):
+            rows = Features.parse(features, self._form.schema)
+            if rows.matrix.shape[1] != weight.shape[1]:
+                raise ValueError(f"features has {rows.matrix.shape[1]} columns, but the head takes {weight.shape[1]}")
+            if len(rows.row_shape) == 1:  # among tokens, padding may hold anything
+                rows.check_finite()
+            none = finish(weight.new_zeros(0, len(weight))).cpu().numpy()
+            result = np.empty((rows.length, *none.shape[1:]), dtype=none.dtype)
+            for index, outputs in rows.outputs(self.head):
+                result[index] = finish(outputs).cpu().numpy()
+        return result.reshape(*rows.row_shape, *none.shape[1:])
+
+
+def _widened(outputs: Tensor) -> Tensor:
+    """In float32 at least: NumPy has no bfloat16, and half-precision probabilities would not add up to one."""
+    return outputs.to(torch.promote_types(outputs.dtype, torch.float32))

@@ -1,19 +1,40 @@
 """A head's data and options as a problem, ready to run at any strength of the ridge."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_ct.bounds.certificate import Certificate, Status
 from torch_ct.driver.run import Controls, Run
 from torch_ct.heads.data import HeadData
 from torch_ct.heads.layout import HeadLayout
+from torch_ct.heads.witness import HeadWitness
 from torch_ct.oracles.distributed.sharding import ShardedLosses
+from torch_ct.problem.hashing import hash_tensors
 from torch_ct.problem.objective import describe_anchor
 from torch_ct.problem.problem import Problem
 from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.tolerance import Budget, Tolerance
 from torch_ct.problem.weighting import Weighting
+
+_RETRY_SHARE = 0.25  # of the room that rounding leaves in the tolerance; the next head will round differently
+_RETRY_PASSES = 4  # a second search with fewer could not even evaluate, round and witness one step
+_FINISHED = (Status.CERTIFIED, Status.PRECISION_LIMIT)
+
+
+@dataclass(frozen=True)
+class FittedHead:
+    """`x` is the head in the layout's coordinates, and `charge` the part of the gap that its witness added."""
+
+    x: Tensor
+    head: nn.Linear
+    certificate: Certificate
+    accuracies: np.ndarray | None
+    charge: float
 
 
 class HeadProblems:
@@ -25,9 +46,12 @@ class HeadProblems:
         self.data, self.layout, self.weighting, self.anchor = data, layout, weighting, anchor
         self._losses = ShardedLosses(data.losses, data.ranks, anchor, len(data.names))
         self._settings = {**settings, **weighting.settings, "anchor": describe_anchor(anchor)}
+        if layout.scale is not None:
+            shift = None if layout.shift is None else layout.shift.tolist()
+            self._settings |= {"shift": shift, "scale": layout.scale.tolist()}
 
     def run(self, weight_decay: float, bias_decay: float | None, start: Tensor, controls: Controls) -> Run:
-        """A run that has made no pass yet. Without `bias_decay`, the bias decays like the weights."""
+        """A run with no pass made yet, and no witness. Without `bias_decay`, the bias decays like the weights."""
         ridge = Ridge(weight_decay, self.anchor)
         if self.layout.bias and bias_decay is not None and bias_decay != weight_decay:
             strengths = torch.full_like(self.anchor, weight_decay)
@@ -35,3 +59,35 @@ class HeadProblems:
             ridge = Ridge(strengths, self.anchor)
         problem = Problem(self._losses, ridge, self.weighting, [len(start)], self.layout.round)
         return Run(problem, start, controls, {"weight_decay": weight_decay, "bias_decay": bias_decay, **self._settings})
+
+    def solve(
+        self, weight_decay: float, bias_decay: float | None, start: Tensor, controls: Controls, budget: Budget
+    ) -> FittedHead:
+        """The best head, with bounds that its witness has agreed to. Ctrl-C ends the search early. A collective."""
+        wanted = controls.tolerance
+        fitted = self._witnessed(self.run(weight_decay, bias_decay, start, controls), wanted, budget)
+        first = fitted.certificate
+        room = wanted.at(first.upper) - fitted.charge
+        if first.status is not Status.PRECISION_LIMIT or not first.gap - fitted.charge <= wanted.at(first.upper):
+            return fitted
+        left = replace(budget, seconds=budget.seconds - first.seconds)
+        if room <= 0 or left.seconds <= 0 or first.gradient_calls + first.value_calls + _RETRY_PASSES > left.passes:
+            return fitted
+        # The head's rounding reopened a closed gap, but is within the tolerance: make room for it.
+        tighter = replace(controls, tolerance=Tolerance(_RETRY_SHARE * room, 0.0))
+        run = self.run(weight_decay, bias_decay, fitted.x, tighter)
+        run.count(first.gradient_calls, first.value_calls)
+        again = self._witnessed(run, wanted, left)
+        closed = again.certificate.gap <= wanted.at(again.certificate.upper) and again.certificate.status in _FINISHED
+        status = Status.CERTIFIED if closed else again.certificate.status
+        certificate = replace(again.certificate, status=status, settings=first.settings)
+        return replace(again, certificate=certificate) if certificate.gap <= first.gap else fitted
+
+    def _witnessed(self, run: Run, wanted: Tolerance, budget: Budget) -> FittedHead:
+        run.witness = witness = HeadWitness(self.data, self.layout, run.solver.problem, wanted)
+        result = run.solve(budget)
+        head = witness.head or self.layout.build(result.x, self.data.features.device)
+        certificate = replace(witness.certificate or result.certificate, value_calls=result.certificate.value_calls)
+        certificate = replace(certificate, parameter_hash=hash_tensors(head.parameters()))
+        accuracies = None if witness.scores is None else witness.scores.accuracies
+        return FittedHead(result.x, head, certificate, accuracies, witness.charge)

@@ -38,11 +38,22 @@ class CustomLoss(RowLoss):
             slopes = torch.autograd.grad(losses.sum(), leaf)[0]
         return losses.detach(), slopes
 
-    def as_written(self, logits: Tensor, targets: Tensor) -> Tensor:
+    def unpromoted(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """Each row's loss as the user would compute it from these logits, whose dtype the targets are given.
+
+        A function that holds tensors of another dtype cannot run so, and is promoted as usual.
+        """
+        narrow = targets.to(logits.dtype) if targets.is_floating_point() else targets
+        try:
+            return self._call(logits, narrow.to(logits.device))
+        except RuntimeError:
+            return self._promoted(logits.to(targets.device).double(), targets)
+
+    def _call(self, logits: Tensor, targets: Tensor) -> Tensor:
         """Each row's loss, in whatever dtypes the function chooses. It gets copies, which it may change in place."""
         rows = len(targets)
         if rows == 1:  # a bare squeeze() in the function would remove the axis of the rows
-            return self.as_written(logits.expand(-1, 2), targets.expand(2, *targets.shape[1:]))[:1]
+            return self._call(logits.expand(-1, 2), targets.expand(2, *targets.shape[1:]))[:1]
         outputs = (logits[0] if self.vector_outputs else logits.T).clone(memory_format=torch.contiguous_format)
         losses = self.function(outputs, (targets[:, None] if self.column_targets else targets).clone())
         if isinstance(losses, Tensor) and losses.dim() == 2 and losses.shape == targets.shape == outputs.shape:
@@ -75,7 +86,7 @@ class CustomLoss(RowLoss):
 
     def _promoted(self, logits: Tensor, targets: Tensor) -> Tensor:
         with Promote({}, None):
-            return self.as_written(logits, targets)
+            return self._call(logits, targets)
 
 
 def trial_logits(outputs: int, rows: int, device: torch.device) -> Tensor:

@@ -1,0 +1,63 @@
+"""The arguments of `fit_head` that can be checked before any data is read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_ct.driver.run import Controls
+from torch_ct.heads.inputs.options import LossOptions
+from torch_ct.methods.choice import MethodChoice
+from torch_ct.monitor.board import Board
+from torch_ct.oracles.distributed.ranks import Ranks
+from torch_ct.problem.regularizer import decay
+from torch_ct.problem.tolerance import Budget, Tolerance, number
+
+_PATH = 10.0 ** (np.arange(10, -3, -1) / 2)  # multiples of a single weight_decay, when there is validation data
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """`decays` are the candidates for `weight_decay`, strongest first."""
+
+    loss: LossOptions
+    decays: list[float]
+    bias_decay: float | None
+    adjustment: float
+    controls: Controls
+    budget: Budget
+    ranks: Ranks
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> "FitOptions":
+        """From all the arguments of `fit_head`, by name. It is no collective."""
+        ranks, dtype, writer = Ranks(given["process_group"]), given["dtype"], given["writer"]
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise TypeError(f"dtype must be a floating torch dtype; got {dtype!r}")
+        if given["bias_decay"] is not None and not given["bias"]:
+            raise ValueError("bias_decay applies only to a head with a bias")
+        loss = {item.name: given[item.name] for item in fields(LossOptions)} | {"bias": bool(given["bias"])}
+        return cls(
+            loss=LossOptions(**loss),
+            decays=_decays(given["weight_decay"], given["validation"]),
+            bias_decay=None if given["bias_decay"] is None else decay(given["bias_decay"], "bias_decay"),
+            adjustment=number(given["adjustment"], "adjustment", zero=True),
+            controls=Controls(
+                Tolerance.parse(given["tol"], given["rtol"]),
+                MethodChoice.parse(given["method"], given["method_options"], given["smoothness"]),
+                Board(writer) if writer is not None and ranks.leads else None,
+            ),
+            budget=Budget.parse(given["max_passes"], given["max_seconds"], final=True),
+            ranks=ranks,
+        )
+
+
+def _decays(weight_decay: Any, validation: Any) -> list[float]:
+    if np.ndim(weight_decay) == 0:
+        mu = decay(weight_decay, "weight_decay")
+        return [mu] if validation is None else (mu * _PATH).tolist()
+    if validation is None or not len(weight_decay):
+        raise ValueError("weight_decay must be one number, or a nonempty sequence along with validation=")
+    return sorted({decay(mu, "weight_decay") for mu in weight_decay}, reverse=True)

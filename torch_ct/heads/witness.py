@@ -1,0 +1,116 @@
+"""The witness of a fitted head: the `nn.Linear` that is returned, on the raw features, in its own dtype."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_ct.bounds.certificate import Certificate, Status
+from torch_ct.driver.witness import Result, check_agreement
+from torch_ct.heads.data import HeadData
+from torch_ct.heads.layout import HeadLayout
+from torch_ct.heads.scaling import ColumnStatistics
+from torch_ct.heads.scoring import Scores, score
+from torch_ct.oracles.precision import ALLOWANCE
+from torch_ct.problem.problem import Problem
+from torch_ct.problem.tolerance import Tolerance
+
+_EPSILON = torch.finfo(torch.float64).eps
+_MARGIN = 2  # times a measured rounding error, since batches of another size round differently
+_UNSTABLE = 1e-4  # of a loss: what a formula such as log(1 - sigmoid(z)) may lose and still be the same function
+
+_HEAD_CAUSE = (
+    "The head, in {dtype}, does not give the outputs that were fitted. If the features overflow that dtype, pass "
+    "dtype=torch.float64. Otherwise they were changed during the fit, or the loss depends on more than its own row."
+)
+_LOSS_CAUSE = (
+    "The loss is another function in {dtype} than in float64, in which the bounds are computed: it may overflow, or "
+    "use an epsilon that follows the dtype. Write it in a stable form, or pass dtype=torch.float64."
+)
+
+
+@dataclass
+class HeadWitness:
+    """Runs the head, and widens the bounds by any rounding beyond that of its outputs. Every call is a collective.
+
+    That happens where an output is a small difference of large terms, as with a column of timestamps.
+    `head` and `scores` are those of the last call, and `charge` is how much it added to the gap.
+    """
+
+    data: HeadData
+    layout: HeadLayout
+    problem: Problem
+    tolerance: Tolerance
+    head: nn.Linear | None = None
+    scores: Scores | None = None
+    certificate: Certificate | None = None
+    charge: float = 0.0
+
+    def __call__(self, result: Result) -> None:
+        self.certificate = self._widened(result)
+
+    def _widened(self, result: Result) -> Certificate:
+        certificate = result.certificate
+        self.head = self.layout.build(result.x, self.data.features.device)
+        self.scores = scores = score(self.data, self.head)
+        head_excess, loss_excess = self._head_excess(certificate, scores), self._loss_excess(scores)
+        fold_error = self.layout.fold_error(result.x)
+        if not (fold_error or head_excess.any() or loss_excess.any()):
+            return certificate
+
+        claimed = np.array(list(certificate.losses.values()))
+        covered = claimed + head_excess + loss_excess + fold_error * scores.slopes
+        rise = self.problem.worst(covered, 0.0)[0] - self.problem.worst(claimed, 0.0)[0]
+        upper = certificate.upper + max(rise, 0.0) + fold_error * self._bias_pull(result.x)
+        lower = certificate.lower - float(loss_excess.max())
+        self.charge = float(upper - certificate.upper + loss_excess.max())
+        reopened = certificate.certified and upper - lower > self.tolerance.at(upper)
+        losses = np.where(head_excess > 0, scores.losses, claimed)
+        return replace(
+            certificate,
+            lower=lower,
+            upper=float(upper),
+            losses=dict(zip(certificate.losses, losses.tolist(), strict=True)),
+            status=Status.PRECISION_LIMIT if reopened else certificate.status,
+        )
+
+    def _rounding(self, scores: Scores, epsilon: float) -> np.ndarray:
+        """What rounding the outputs and the losses to this precision costs, and adding up the rows one by one."""
+        sizes = np.abs(scores.losses) + scores.relative_slopes
+        return (ALLOWANCE * epsilon + _EPSILON * self.data.sizes) * sizes + self.problem.slack
+
+    def _head_excess(self, certificate: Certificate, scores: Scores) -> np.ndarray:
+        """How far the head's losses may be from the claimed ones, in the groups where that is more than rounding."""
+        epsilon = torch.finfo(self.layout.dtype).eps
+        rounding = self._rounding(scores, epsilon)
+        distance = np.abs(scores.losses - np.array(list(certificate.losses.values())))
+        if (distance <= rounding).all() and np.isfinite(distance).all():
+            return np.zeros_like(distance)
+        error = ALLOWANCE * epsilon * self._largest_terms()
+        explained = rounding + error * (scores.slopes + error)
+        check_agreement(certificate.losses, scores.losses, explained, _HEAD_CAUSE.format(dtype=self.layout.dtype))
+        return np.where(distance > rounding, _MARGIN * distance, 0.0)
+
+    def _loss_excess(self, scores: Scores) -> np.ndarray:
+        """The same for the user's loss as it is written, against its promotion to float64, on the same outputs."""
+        if scores.as_written is None:
+            return np.zeros_like(scores.losses)
+        rounding = self._rounding(scores, max(scores.written_epsilon, torch.finfo(self.layout.dtype).eps))
+        promoted = dict(zip(self.data.names, scores.losses, strict=True))
+        explained = rounding + _UNSTABLE * np.abs(scores.losses)
+        check_agreement(promoted, scores.as_written, explained, _LOSS_CAUSE.format(dtype=self.layout.dtype))
+        distance = np.abs(scores.as_written - scores.losses)
+        return np.where(distance > rounding, _MARGIN * distance, 0.0)
+
+    def _largest_terms(self) -> float:
+        """A bound on the sum of the sizes of the terms that make up any one output."""
+        assert self.head is not None
+        columns = ColumnStatistics.of(self.data)
+        terms = self.head.weight.cpu().double().abs() @ columns.low.abs().maximum(columns.high.abs()).cpu()
+        return float((terms if self.head.bias is None else terms + self.head.bias.cpu().double().abs()).max())
+
+    def _bias_pull(self, x: Tensor) -> float:
+        """How much the ridge moves, to first order, if every bias moves by one."""
+        ridge = self.problem.regularizer
+        return float(ridge.times(x - ridge.anchor).view(self.layout.outputs, -1)[:, -1].abs().sum())
