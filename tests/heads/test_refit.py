@@ -85,9 +85,10 @@ def test_validation_chooses_the_decay_and_the_cache_outlives_a_refit(tmp_path):
     assert len(first.path) == 2
     assert first.weight_decay == max(first.path, key=lambda point: point.worst_accuracy).weight_decay
     calls = []
-    model[0].register_forward_hook(lambda *_: calls.append(1))
+    model[0].register_forward_hook(lambda module, inputs, output: calls.append(len(output)))
     second = refit_head(model, train, first.weight_decay, head=model[-1], cache=tmp_path, standardize=True)
-    assert len(calls) == 1 and second.certificate.upper == pytest.approx(first.certificate.upper, abs=2e-6)
+    assert calls == [8, 8, 16, 16, 16]  # half a batch to probe the head, one to check the cache, two for the witness
+    assert second.certificate.upper == pytest.approx(first.certificate.upper, abs=2e-6)
 
 
 def test_sample_weights_follow_an_ordered_loader():
@@ -100,7 +101,7 @@ def test_sample_weights_follow_an_ordered_loader():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"standardise": True}, "no option 'standardise'"),
+        ({"standardise": True}, "keyword argument 'standardise'"),
         ({"head": "fc"}, r"last linear layers are \['0', '4'\]"),
         ({"head": "1"}, "got BatchNorm1d"),
         ({"loss": "mse", "weight_decay": 1.0}, "has 3 outputs, but .* need 1"),

@@ -9,12 +9,12 @@ from torch import nn
 from torch_ct.driver.run import Controls
 from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.heads.layout import HeadLayout
-from torch_ct.heads.refit import LastLayer, Loss
+from torch_ct.heads.network import Loss, Network
 from torch_ct.heads.solving import HeadProblems
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.monitor.board import bound_scalars, check_writer, write_scalars
 from torch_ct.networks.batches import Unpack
-from torch_ct.networks.features import observing
+from torch_ct.networks.calling import observing
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.precision import ordinary_torch
 from torch_ct.problem.regularizer import decay
@@ -38,7 +38,28 @@ class HeadGap:
         tol: The gap to which the best head is fitted.
         offsets: Added to the groups' losses, as in `fit_head`.
         writer: Gets `head_gap/gap`, `log10_gap`, `lower`, `upper` and `worst_loss`, on rank 0.
-        head, loss, classes, unpack, process_group: As in `refit_head`. In a process group, every rank makes each call.
+        head: The layer or its name, as in `refit_head`. The default is the one that makes the model's output.
+        loss: As in `refit_head`.
+        classes: The label of each output, as in `refit_head`.
+        ignore_index: Rows with this label are left out.
+        bias_decay: The ridge on the bias, if it is not `weight_decay`.
+        unpack: A function from a batch to `(inputs, targets, groups)`.
+        process_group: Each rank passes a loader over its own rows, and every rank makes each call.
+
+    Returns:
+        A function of an optional step, which returns the gap as a float.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> from torch import nn
+        >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
+        >>> inputs = torch.randn(120, 4)
+        >>> loader = [(inputs, (inputs[:, 0] > 0).long(), torch.arange(120) % 3)]
+        >>> head_gap = torch_ct.HeadGap(model, loader, weight_decay=1e-2)
+        >>> before = head_gap()
+        >>> _ = torch_ct.refit_head(model, loader, weight_decay=1e-2)
+        >>> head_gap() < 2e-4 < before
+        True
     """
 
     def __init__(
@@ -50,9 +71,11 @@ class HeadGap:
         tol: float = 1e-4,
         offsets: Any = None,
         writer: Any = None,
-        head: nn.Linear | str | None = None,
+        head: nn.Module | str | None = None,
         loss: Loss | None = None,
         classes: Any = None,
+        ignore_index: int | None = -100,
+        bias_decay: float | None = None,
         unpack: Unpack | None = None,
         process_group: Any = None,
     ) -> None:
@@ -62,33 +85,33 @@ class HeadGap:
         self._writer = writer if self._ranks.leads else None
         self._ranks.together(lambda: None if self._writer is None else check_writer(self._writer))
         self._weight_decay = decay(weight_decay, "weight_decay")
+        self._bias_decay = None if bias_decay is None else decay(bias_decay, "bias_decay")
         self._controls = Controls(Tolerance(number(tol, "tol"), 1e-9), MethodChoice.parse("auto", None, None))
-        self._model, self._loader, self._offsets, self._loss, self._classes = model, loader, offsets, loss, classes
-        self._layer = LastLayer(model, loader, head, unpack, self._ranks)
+        self._model, self._offsets, self._classes, self._ignore_index = model, offsets, classes, ignore_index
+        self._network = Network(model, head, loss, ignore_index, unpack, self._ranks)
+        self._batches = self._network.batches(loader)
+        self._network.check_first_batch(self._batches)
         self._best: torch.Tensor | None = None
         self._next_step = 0
 
     def __call__(self, step: int | None = None) -> float:
         """Return the head gap, and log it at `step`, which by default counts the calls."""
-        head, rows = self._layer.head, self._layer.read(self._loader)
-        loss, classes = self._layer.task(self._loss, self._classes, rows)
-        options = LossOptions(loss, classes, bias=head.bias is not None)
-        with observing(self._model, self._loader), ordinary_torch(head.weight.device):
-            data = HeadData(*rows, options, self._ranks)
-            if data.targets.outputs != head.out_features:
-                raise ValueError(
-                    f"the model's head has {head.out_features} outputs, but these targets and classes with "
-                    f"loss={loss!r} need {data.targets.outputs}. Choose another loss, or give the model a new head."
-                )
-            layout, device = (
-                HeadLayout(head.out_features, head.in_features, options.bias, torch.float64),
-                data.losses.table.device,
-            )
-            weighting = group_weighting(data.names, data.masses, None, self._offsets)
+        rows = self._network.read(self._batches)
+        self._network.witness(rows)
+        present, outputs = rows.head.read(), rows.head.outputs
+        has_bias = present.bias is not None
+        options = LossOptions(rows.loss, self._classes, has_bias, ignore_index=self._ignore_index, num_outputs=outputs)
+        with observing(self._model), ordinary_torch(present.weight.device):
+            data = HeadData(*rows.data.rows, options, self._ranks)
+            layout = HeadLayout(outputs, present.weight.shape[1], has_bias, torch.float64)
+            device, weighting = data.losses.table.device, group_weighting(data.names, data.masses, None, self._offsets)
             problems = HeadProblems(data, layout, weighting, layout.read(None, "anchor", device), {})
-            start = problems.anchor if self._best is None else self._best.to(device)
-            run = problems.run(self._weight_decay, None, start, self._controls)
-            certificate = run.assess(layout.read(head, "the model's head", device), Budget()).certificate
+            start = problems.anchor
+            if self._best is not None and self._best.shape == start.shape:  # the model may have a new head by now
+                start = self._best.to(device)
+            run = problems.run(self._weight_decay, self._bias_decay, start, self._controls)
+            point = layout.read(present.state_dict(), "the model's head", device)
+            certificate = run.assess(point, Budget()).certificate
         self._best = run.result.x
 
         scalars = bound_scalars(certificate.lower, certificate.upper) | {"worst_loss": max(certificate.losses.values())}

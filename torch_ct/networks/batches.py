@@ -1,7 +1,7 @@
 """The one way to read a loader: checked once, and then as (inputs, targets, groups) at every pass."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +10,17 @@ import torch.distributed as dist
 
 from torch_ct.networks.calling import call_model, output_tensor, run_model, unwrapped  # noqa: F401
 from torch_ct.networks.nested import describe, has_rows, take_rows, to_device  # noqa: F401
-from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, unpadded_rows
+from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, starts_afresh, unpadded_rows
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.labels import Membership
+from torch_ct.problem.tables import as_array
 from torch_ct.problem.warn import warn
 
 Unpack = Callable[[Any], tuple[Any, Any, Any]]
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 _GROUP_KEYS = ("groups", "group", "group_ids", "group_id", "g")
-_MEND = "Pass unpack=, a function from a batch to (inputs, targets, groups)."
+MEND = "Pass unpack=, a function from a batch to (inputs, targets, groups)."
 
 
 class Batch(NamedTuple):
@@ -29,8 +30,8 @@ class Batch(NamedTuple):
 
 
 class NoRowsError(ValueError):
-    def __init__(self) -> None:
-        super().__init__("the loader gave no rows. If it is a generator, it may have been used up already.")
+    def __init__(self, cause: str = "the loader gave no rows. If it is a generator, it may be used up.") -> None:
+        super().__init__(cause)
 
 
 class Batches:
@@ -62,7 +63,12 @@ class Batches:
                 "set. Pass the process_group of all the shards, or a loader without a distributed sampler."
             )
 
-    def __iter__(self) -> Iterator[Batch]:
+    @property
+    def starts_afresh(self) -> bool:
+        """Whether a pass may be left unfinished, since the next is known to begin at the start."""
+        return starts_afresh(self.loader)
+
+    def __iter__(self) -> Generator[Batch, None, None]:
         seen, in_columns = 0, None
         with generators_restored(self.loader):
             for number, raw in enumerate(self.loader):
@@ -74,7 +80,7 @@ class Batches:
                     in_columns = _are_columns(groups, rows)
                 batch = Batch(inputs, targets, _joined(groups) if in_columns else groups)
                 if _length(batch.groups, "groups") != rows:
-                    raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {_MEND}")
+                    raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {MEND}")
                 if not seen:
                     _check_groups(batch.groups)
                 if real := self._real_rows(number, seen, rows):
@@ -93,7 +99,7 @@ class Batches:
             return Batch(inputs, batch[target], batch[group])
         if isinstance(batch, tuple | list) and len(batch) == 3:
             return Batch(*batch)
-        raise TypeError(f"a batch must be (inputs, targets, groups) or a dict; got {describe(batch)}. {_MEND}")
+        raise TypeError(f"a batch must be (inputs, targets, groups) or a dict; got {describe(batch)}. {MEND}")
 
     def _real_rows(self, number: int, seen: int, rows: int) -> int:
         if self._shard.batches is not None and number >= self._shard.batches:
@@ -122,28 +128,30 @@ def _are_columns(groups: Any, rows: int) -> bool:
     return is_full and (len(groups) != rows or any(isinstance(part, torch.Tensor) for part in groups))
 
 
-def _joined(columns: Any) -> list[tuple[Any, ...]]:
+def _joined(columns: Any) -> np.ndarray:
     parts = columns.values() if isinstance(columns, Mapping) else columns
-    return list(zip(*(part.tolist() if hasattr(part, "tolist") else part for part in parts), strict=True))
+    arrays = [as_array(part, "groups") for part in parts]
+    are_alike = len({array.dtype for array in arrays}) == 1
+    return np.column_stack(arrays if are_alike else [array.astype(object) for array in arrays])
 
 
 def _check_groups(groups: Any) -> None:
     try:
         Membership.parse(groups)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"in the first batch, {str(error).rstrip('.')}. {_MEND}") from None
+        raise ValueError(f"in the first batch, {str(error).rstrip('.')}. {MEND}") from None
 
 
 def _find_key(batch: Mapping[str, Any], keys: tuple[str, ...], role: str) -> str:
     found = [key for key in keys if key in batch]
     if len(found) != 1:
-        raise ValueError(f"a dict batch must hold its {role} under just one of {keys}; it has {list(batch)}. {_MEND}")
+        raise ValueError(f"a dict batch must hold its {role} under just one of {keys}; it has {list(batch)}. {MEND}")
     return found[0]
 
 
 def _length(values: Any, role: str) -> int:
     if isinstance(values, Mapping):
-        raise TypeError(f"a batch's {role} must have one entry per row; got {describe(values)}. {_MEND}")
+        raise TypeError(f"a batch's {role} must have one entry per row; got {describe(values)}. {MEND}")
     try:
         return len(values)
     except TypeError:

@@ -2,27 +2,38 @@
 
 A cache is a folder of three files. `features.bin` holds the rows in C order. `rows.npz` holds each row's target, group
 and digest. `torch_ct.json` states the format, the shape and the model; it is removed first and written last, so a
-folder without it is unfinished.
+folder without it is unfinished. Windows cannot replace a file that is still mapped, so a cache that is rebuilt while
+the old one is in use goes into a subfolder, `rebuilt-1` or a later one.
 """
 
 import hashlib
 import json
+import mmap
 import os
 import pickle
+import shutil
+import sys
+import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import torch
 
-from torch_ct.networks.batches import take_rows
+from torch_ct.networks.batches import Batch
+from torch_ct.networks.nested import has_rows, take_rows
+from torch_ct.networks.tokens import LabelledRows
 
 FORMAT_VERSION = 1
 _MANIFEST, _FEATURES, _ROWS = "torch_ct.json", "features.bin", "rows.npz"
+_PLACES = ("", *(f"rebuilt-{number}" for number in range(1, 33)))
+_MAP_NORESERVE = 0x4000  # on Linux; the mmap module names it only from Python 3.13
+_POSITION_STEP = np.uint64(0x9E3779B97F4A7C15)  # odd, so that the positions of an example have distinct digests
 
 
 class UnusableCacheError(Exception):
@@ -34,6 +45,11 @@ class Entry(NamedTuple):
     targets: np.ndarray
     groups: np.ndarray
     digests: np.ndarray
+
+    @classmethod
+    def join(cls, batches: list["Entry"]) -> "Entry":
+        features, *columns = zip(*batches, strict=True)
+        return cls(torch.cat(features), *map(np.concatenate, columns))
 
 
 class FeatureCache:
@@ -47,35 +63,34 @@ class FeatureCache:
 
     def exists(self) -> bool:
         """Whether anything was written here, finished or not."""
-        return any(next(self.folder.glob(f"{name}*"), None) for name in (_MANIFEST, _FEATURES, _ROWS))
+        return any(next(self.folder.glob(f"{name}*"), None) for name in (_MANIFEST, _FEATURES, _ROWS, "rebuilt-"))
 
     def read(self) -> Entry:
+        place = next((place for place in self._places() if (place / _MANIFEST).exists()), self.folder)
         try:
-            manifest = json.loads((self.folder / _MANIFEST).read_text())
+            manifest = json.loads((place / _MANIFEST).read_text())
             if (version := manifest["format_version"]) != FORMAT_VERSION:
                 raise UnusableCacheError(f"it has format_version {version!r}, and this torch_ct reads {FORMAT_VERSION}")
             if manifest["model_hash"] != self._model_hash:
                 raise UnusableCacheError("the model's parameters or buffers have changed")
-            features = self._map().view(getattr(torch, manifest["dtype"])).view(manifest["shape"])
-            with (self.folder / _ROWS).open("rb") as file, np.load(file) as rows:
+            features = _map(place / _FEATURES).view(getattr(torch, manifest["dtype"])).view(manifest["shape"])
+            with (place / _ROWS).open("rb") as file, np.load(file) as rows:
                 return Entry(features, rows["targets"], rows["groups"], rows["digests"])
         except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile) as error:
             raise UnusableCacheError(f"it is unfinished or damaged ({error})") from error
 
     def write(self, batches: Iterator[Entry]) -> None:
-        """Stream the batches to disk. Tensors that map an earlier cache in this folder keep their values."""
+        """Stream the batches to disk. An earlier cache stays whole until then, and tensors that map it stay valid."""
         first = next(batches)  # a loader that fails at once leaves the folder as it was
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / _MANIFEST).unlink(missing_ok=True)
         columns = []
-        with self._replacing(_FEATURES) as file:
+        with self._staging(_FEATURES) as file:
             for batch in chain([first], batches):
                 file.write(_as_bytes(batch.features).data)
                 columns.append(batch[1:])
         targets, groups, digests = (np.concatenate(column) for column in zip(*columns, strict=True))
-        if targets.dtype == object or groups.dtype == object:
-            raise TypeError("cache= needs targets and groups that are numbers or strings")
-        with self._replacing(_ROWS) as file:
+        check_storable(targets, groups)
+        with self._staging(_ROWS) as file:
             np.savez(file, targets=targets, groups=groups, digests=digests)
         manifest = {
             "format_version": FORMAT_VERSION,
@@ -83,45 +98,88 @@ class FeatureCache:
             "dtype": str(first.features.dtype).removeprefix("torch."),
             "shape": [len(digests), first.features.shape[1]],
         }
-        with self._replacing(_MANIFEST) as file:
+        with self._staging(_MANIFEST) as file:
             file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+        self._publish()
 
-    def _map(self) -> torch.Tensor:
-        try:
-            return torch.from_numpy(np.memmap(self.folder / _FEATURES, mode="c"))
-        except OSError:  # Linux refuses a copy-on-write map that is larger than its memory
-            return torch.from_numpy(np.memmap(self.folder / _FEATURES, mode="r"))
+    def _places(self) -> list[Path]:
+        return [self.folder / name for name in _PLACES]
 
     @contextmanager
-    def _replacing(self, name: str) -> Iterator[BinaryIO]:
-        partial = self.folder / f"{name}.partial"
-        with partial.open("wb") as file:
+    def _staging(self, name: str) -> Iterator[BinaryIO]:
+        with (self.folder / f"{name}.partial").open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(self.folder / name)
+
+    def _publish(self) -> None:
+        """Move the staged files to the first place whose features are not in use, and clear the other places."""
+        for place in self._places():
+            (place / _MANIFEST).unlink(missing_ok=True)
+        for place in self._places():
+            place.mkdir(exist_ok=True)
+            with suppress(PermissionError):
+                for name in (_FEATURES, _ROWS, _MANIFEST):
+                    (self.folder / f"{name}.partial").replace(place / name)
+                break
+        else:
+            raise PermissionError(f"the cache in {self.folder} cannot be replaced; close whatever holds its files open")
+        for stale in set(self._places()) - {place}:
+            with suppress(OSError):
+                (stale / _ROWS).unlink(missing_ok=True)
+                (stale / _FEATURES).unlink(missing_ok=True)
+                stale.rmdir()
 
 
-def row_digests(inputs: Any, targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def check_storable(targets: np.ndarray, groups: np.ndarray) -> None:
+    if targets.dtype == object or groups.dtype == object:
+        raise TypeError("cache= needs targets and groups that are numbers or strings, each of one kind")
+
+
+def row_digests(batch: Batch, rows: LabelledRows) -> np.ndarray:
     """A 64-bit hash of each row of a batch, so that two passes can be compared whatever their order."""
-    digests = []
-    for row in range(len(targets)):
-        digest = hashlib.sha256(repr((targets[row : row + 1].tolist(), groups[row : row + 1].tolist())).encode())
-        for piece in _pieces(take_rows(inputs, slice(row, row + 1))):
+    digests, whole = [], None
+    if not has_rows(batch.inputs, len(batch.targets)):  # as in a graph batch, any part may bear on any example
+        whole = hashlib.sha256(b"".join(_pieces(batch.inputs))).digest()
+    for example in range(len(batch.targets)):
+        one = slice(example, example + 1)
+        digest = hashlib.sha256(repr((batch.targets[one].tolist(), batch.groups[one].tolist())).encode())
+        for piece in _pieces(take_rows(batch.inputs, one)) if whole is None else [whole, str(example).encode()]:
             digest.update(piece)
         digests.append(digest.digest()[:8])
-    return np.frombuffer(b"".join(digests), dtype="<u8")
+    by_example = np.frombuffer(b"".join(digests), dtype="<u8")
+    return by_example[rows.examples] + _POSITION_STEP * rows.positions.astype(np.uint64)
+
+
+def _map(path: Path) -> torch.Tensor:
+    """The file's bytes. Writing to them changes this process's copy, and never the cache."""
+    with suppress(OSError):
+        return torch.from_numpy(np.memmap(path, mode="c"))
+    # Linux refuses a copy-on-write map that is larger than its memory, unless no memory is set aside for it.
+    with path.open("rb") as file:
+        if sys.platform == "linux":
+            with suppress(OSError):
+                return torch.frombuffer(
+                    mmap.mmap(file.fileno(), 0, mmap.MAP_PRIVATE | _MAP_NORESERVE), dtype=torch.uint8
+                )
+        with tempfile.TemporaryFile(dir=path.parent) as private:
+            shutil.copyfileobj(file, private)
+            return torch.from_numpy(np.memmap(private, mode="r+"))
 
 
 def _pieces(value: Any) -> Iterator[bytes | memoryview]:
     if isinstance(value, torch.Tensor):
         yield f"{value.dtype}{tuple(value.shape)}".encode()
-        yield _as_bytes(value).data
+        yield _as_bytes(value.to_dense()).data
     elif isinstance(value, Mapping):
         yield from _pieces(sorted(value.items()))
     elif isinstance(value, tuple | list):
         for part in value:
             yield from _pieces(part)
+    elif isinstance(value, SimpleNamespace):  # a pickled tensor holds its address, which changes from run to run
+        yield from _pieces(vars(value))
+    elif callable(getattr(value, "to_dict", None)):
+        yield from _pieces(value.to_dict())
     else:
         yield pickle.dumps(value, protocol=4)
 

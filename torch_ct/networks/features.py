@@ -1,33 +1,58 @@
 """Run a frozen network over a loader once, and keep its features."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
+from contextlib import closing
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, WeightedRandomSampler
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_ct.monitor.progress import DELAY_SECONDS
-from torch_ct.networks.batches import Unpack, call_model, read_batches, to_device
-from torch_ct.networks.cache import Entry, FeatureCache, UnusableCacheError, row_digests
-from torch_ct.online.sampler import GroupBalancedSampler
-from torch_ct.oracles.isolation import undisturbed
+from torch_ct.networks.batches import MEND, Batch, Batches, NoRowsError, Unpack
+from torch_ct.networks.cache import Entry, FeatureCache, UnusableCacheError, check_storable, row_digests
+from torch_ct.networks.calling import observing, output_tensor, run_on_copy
+from torch_ct.networks.nested import describe, to_device
+from torch_ct.networks.rounding import features_differ
+from torch_ct.networks.tokens import LabelledRows, RowLayout
 from torch_ct.problem.hashing import hash_tensors
+from torch_ct.problem.tables import as_array
 from torch_ct.problem.warn import warn
 
-Labels = torch.Tensor | np.ndarray
-Rows = tuple[torch.Tensor, Labels, Labels]
-_Batch = tuple[Any, np.ndarray, np.ndarray]
+Labels = Tensor | np.ndarray
+Rows = tuple[Tensor, Labels, Labels]
+Embed = Callable[[Any, int], Tensor]  # from inputs and their number to features of shape (examples, *positions, width)
+
+# The drift of a cache's features that passes as rounding. Other batch sizes stay well under it on one device, and a
+# needless extraction costs only time. Half precision allows a quarter of its epsilon, which is 0.2% in bfloat16.
+_DRIFT = {torch.float64: 1e-9, torch.float32: 2e-5, torch.float16: 2.0**-12, torch.bfloat16: 2.0**-9}
 
 
-class NoRowsError(ValueError):
-    def __init__(self) -> None:
-        super().__init__("the loader gave no rows. If it is a generator, it may have been used up already.")
+class Sample(NamedTuple):
+    """A batch that is kept to run the model on it again. Its `rows` are the rows `stored` of the features."""
+
+    inputs: Any
+    examples: int
+    rows: LabelledRows
+    stored: np.ndarray
+
+
+class Extracted(NamedTuple):
+    """Row i belongs to the `examples[i]`th of the loader's `example_count` examples. `samples` are its end batches."""
+
+    features: Tensor
+    targets: np.ndarray
+    groups: np.ndarray
+    examples: np.ndarray
+    example_count: int
+    samples: list[Sample]
+
+    @property
+    def rows(self) -> Rows:
+        return self.features, _as_labels(self.targets), _as_labels(self.groups)
 
 
 def extract_features(
@@ -44,161 +69,173 @@ def extract_features(
     CPU tensors, or as NumPy arrays if they are not numbers.
 
     Args:
-        backbone: Returns a tensor, a tuple that starts with one, or an object with `logits` or `pooler_output`.
+        backbone: Returns a tensor, a tuple that starts with one, or an object with `logits`, `pooler_output`,
+            `sentence_embedding`, `image_embeds` or `text_embeds`. It may be compiled, exported or frozen.
         loader: Batches `(inputs, targets, groups)`, or dicts with keys such as `labels` and `groups`, whose other
-            entries are passed to the backbone as keywords. Rows that a `DistributedSampler` repeats are dropped.
+            entries are the backbone's inputs. Rows that a `DistributedSampler` or Accelerate repeats to even out the
+            ranks are dropped. A sampler that repeats or skips rows otherwise draws a warning.
         unpack: A function from any other form of batch to `(inputs, targets, groups)`.
         cache: A folder. The features are streamed to it and returned memory-mapped, on the CPU. A later call reads the
             loader, but runs the backbone on one batch only, and reuses the cache if the rows (in any order), the
             backbone's tensors and that batch's features are the same. Otherwise it warns and extracts again.
+
+    Returns:
+        A rows x columns tensor of features, and each row's target and group.
+
+    Example:
+        >>> import torch, torch_ct
+        >>> backbone = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU())
+        >>> batch = torch.randn(20, 4), torch.arange(20) % 2, ["north", "south"] * 10
+        >>> features, targets, groups = torch_ct.extract_features(backbone, [batch])
+        >>> features.shape
+        torch.Size([20, 8])
     """
     if not isinstance(backbone, nn.Module):
         raise TypeError(f"backbone must be an nn.Module; got {type(backbone).__name__}")
     store = None if cache is None else FeatureCache(cache, hash_state(backbone))
-    return collect_rows(backbone, lambda inputs: call_model(backbone, inputs), loader, unpack, store)
+
+    def embed(inputs: Any, examples: int) -> Tensor:
+        features = output_tensor(run_on_copy(backbone, inputs))
+        if features.shape[:1] != (examples,):
+            raise ValueError(f"a batch of {examples} rows gave features of shape {tuple(features.shape)}")
+        return features.reshape(examples, -1)
+
+    with observing(backbone), closing(Extraction(Batches(loader, unpack))) as extraction:
+        return extraction.collect(embed, RowLayout(), store).rows
 
 
-def hash_state(model: nn.Module, without: nn.Module | None = None) -> str:
-    """A hash of the parameters and buffers of `model`, apart from those of the submodule `without`."""
-    skipped = set() if without is None else set(without.parameters())
+def hash_state(model: nn.Module, without: Iterable[nn.Module] = ()) -> str:
+    """A hash of the parameters and buffers of `model`, apart from the parameters of the submodules `without`."""
+    skipped = {parameter for module in without for parameter in module.parameters()}
     return hash_tensors(tensor for tensor in chain(model.parameters(), model.buffers()) if tensor not in skipped)
 
 
-def device_of(model: nn.Module) -> torch.device:
-    """Where the model takes its inputs."""
-    return next(chain(model.parameters(), model.buffers(), [torch.empty(0)])).device
+class Extraction:
+    """A pass over a loader that has begun, so that its `first` batch can be studied without being read twice."""
+
+    def __init__(self, batches: Batches) -> None:
+        self._batches, self._rest = batches, _read(batches)
+        first = next(self._rest, None)
+        if first is None:
+            raise NoRowsError
+        self.first = first
+
+    def close(self) -> None:
+        """End an unfinished pass, so that the loader's generators are restored now."""
+        self._rest.close()
+
+    def collect(self, embed: Embed, layout: RowLayout, cache: FeatureCache | None) -> Extracted:
+        """Finish the pass. A cache that turns out to be unusable takes a second one."""
+        walk = _Walk(chain([self.first], self._rest), layout)
+        if cache is None:
+            return walk.result(Entry.join(list(_entries(walk, embed, with_digests=False))))
+        if isinstance(self._batches.loader, Iterator):
+            raise TypeError("cache= needs a loader that can be read twice, such as a DataLoader; got an iterator")
+        check_storable(self.first.targets, self.first.groups)
+        if cache.exists():
+            try:
+                return _reused(cache.read(), walk, embed)
+            except UnusableCacheError as reason:
+                warn(f"extracting the features in {cache.folder} again, because {reason}")
+            if walk.example_count:
+                self._rest = _read(self._batches)
+                walk = _Walk(self._rest, layout)
+        cache.write(_entries(walk, embed, with_digests=True))
+        return walk.result(cache.read())
 
 
-def keeps_order(loader: Iterable[Any]) -> bool:
-    """False if the loader has a sampler that may not read the data set from first row to last."""
-    if isinstance(getattr(loader, "dataset", None), IterableDataset):
-        return True
-    return all(
-        sampler is None or isinstance(sampler, SequentialSampler | range) or not getattr(sampler, "shuffle", True)
-        for sampler in _samplers(loader)
-    )
+class _Walk:
+    """Yields each batch with its labelled rows, and notes where the rows came from."""
+
+    def __init__(self, batches: Iterator[Batch], layout: RowLayout) -> None:
+        self._batches, self._layout = batches, layout
+        self._examples: list[np.ndarray] = []
+        self._samples: list[Sample] = []
+        self.example_count = 0
+
+    def __iter__(self) -> Iterator[tuple[Batch, LabelledRows]]:
+        row_count = 0
+        for batch in self._batches:
+            rows = self._layout.rows(batch.targets, batch.groups)
+            self._examples.append(rows.examples + self.example_count)
+            self.example_count += len(batch.targets)
+            if len(rows.examples):
+                # The first is copied, since a loader may fill the same tensors again.
+                inputs = batch.inputs if self._samples else to_device(batch.inputs, "cpu", fresh=True)
+                stored = row_count + np.arange(len(rows.examples))
+                self._samples = [*self._samples[:1], Sample(inputs, len(batch.targets), rows, stored)]
+                row_count += len(stored)
+                yield batch, rows
+        if not row_count:
+            raise NoRowsError("every label in the loader is ignored") if self.example_count else NoRowsError
+
+    def result(self, entry: Entry, stored: np.ndarray | None = None) -> Extracted:
+        """The walk's row i is row `stored[i]` of the entry, by default row i."""
+        examples, samples = np.concatenate(self._examples), self._samples
+        if stored is not None:
+            examples = examples[np.argsort(stored)]
+            samples = [sample._replace(stored=stored[sample.stored]) for sample in samples]
+        return Extracted(entry.features, entry.targets, entry.groups, examples, self.example_count, samples)
 
 
-def collect_rows(
-    model: nn.Module,
-    embed: Callable[[Any], torch.Tensor],
-    loader: Iterable[Any],
-    unpack: Unpack | None,
-    cache: FeatureCache | None,
-) -> Rows:
-    """Apply `embed`, which runs `model`, to the inputs of every batch, or reuse `cache`."""
-    if cache is not None and isinstance(loader, Iterator):
-        raise TypeError("cache= needs a loader that can be read twice, such as a DataLoader; got an iterator")
-    _warn_if_not_whole(loader)
-
-    def features_of(inputs: Any, rows: int) -> torch.Tensor:
-        features = embed(to_device(inputs, device_of(model)))
-        if features.shape[:1] != (rows,):
-            raise ValueError(f"a batch of {rows} rows gave features of shape {tuple(features.shape)}")
-        return features.reshape(rows, -1).clone()  # a view would keep every token's activations alive
-
-    if cache is None:
-        with observing(model, loader):
-            parts = [(features_of(inputs, len(y)), y, g) for inputs, y, g in _batches(loader, unpack)]
-        features, targets, groups = zip(*_of_one_width(parts), strict=True)
-        return torch.cat(features), _as_labels(np.concatenate(targets)), _as_labels(np.concatenate(groups))
-
-    entry = None
-    if cache.exists():
-        try:
-            with observing(model, loader):
-                entry = _verified(cache.read(), _batches(loader, unpack), features_of)
-        except UnusableCacheError as reason:
-            warn(f"extracting the features in {cache.folder} again, because {reason}")
-    if entry is None:
-        with observing(model, loader):
-            stream = ((features_of(x, len(y)), y, g, row_digests(x, y, g)) for x, y, g in _batches(loader, unpack))
-            cache.write(map(Entry._make, _of_one_width(stream)))
-        entry = cache.read()
-    return entry.features, _as_labels(entry.targets), _as_labels(entry.groups)
-
-
-@contextmanager
-def observing(model: nn.Module, loader: Iterable[Any]) -> Iterator[None]:
-    """Evaluate without gradients, and leave no trace on the model or on any generator that orders the loader."""
-    with ExitStack() as stack, undisturbed(model), torch.no_grad():
-        for owner in (loader, *_samplers(loader)):
-            if isinstance(generator := getattr(owner, "generator", None), torch.Generator):
-                stack.callback(generator.set_state, generator.get_state())
-        yield
-
-
-def _batches(loader: Iterable[Any], unpack: Unpack | None) -> Iterator[_Batch]:
+def _read(batches: Batches) -> Generator[Batch, None, None]:
     try:
-        total = len(loader)  # type: ignore[arg-type]
-    except TypeError:
+        total = len(batches.loader)  # type: ignore[arg-type]
+    except (TypeError, ValueError, NotImplementedError):
         total = None
-    batches = read_batches(loader, unpack)
-    empty = True
-    for inputs, targets, groups in tqdm(
-        batches, "torch_ct: features", total, leave=False, unit="batch", disable=None, delay=DELAY_SECONDS
-    ):
-        empty = False
-        yield inputs, _as_array(targets), _as_array(groups)
-    if empty:
-        raise NoRowsError
+    with closing(iter(batches)) as stream:
+        for inputs, targets, groups in tqdm(
+            stream, "torch_ct: features", total, leave=False, unit="batch", disable=None, delay=DELAY_SECONDS
+        ):
+            yield Batch(inputs, _as_array(targets, "targets"), _as_array(groups, "groups"))
 
 
-def _of_one_width(batches: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
+def _entries(walk: _Walk, embed: Embed, with_digests: bool) -> Iterator[Entry]:
     kinds = set()
-    for batch in batches:
-        kinds.add(f"{batch[0].shape[1]} of {batch[0].dtype}")
+    for batch, rows in walk:
+        digests = row_digests(batch, rows) if with_digests else np.zeros(0, dtype="<u8")
+        features = rows.select(embed(batch.inputs, len(batch.targets)))
+        kinds.add(f"{features.shape[1]} of {features.dtype}")
         if len(kinds) > 1:
             raise ValueError(
                 f"the features of a row differ between batches: {' and '.join(sorted(kinds))}. "
                 "Pool the backbone's output over tokens or pixels."
             )
-        yield batch
+        yield Entry(features, rows.targets, rows.groups, digests)
 
 
-def _verified(entry: Entry, batches: Iterator[_Batch], features_of: Callable[[Any, int], torch.Tensor]) -> Entry:
+def _reused(entry: Entry, walk: _Walk, embed: Embed) -> Extracted:
     """Check the rows by their digests, and the model's code, which no hash covers, on one batch."""
-    first = next(batches)
-    digests = [row_digests(*batch) for batch in chain([first], batches)]
-    order = np.argsort(entry.digests)
-    if not np.array_equal(np.sort(np.concatenate(digests)), entry.digests[order]):
+    digests, fresh = [], None
+    for batch, rows in walk:
+        digests.append(row_digests(batch, rows))
+        if fresh is None:
+            fresh = rows.select(embed(batch.inputs, len(batch.targets)))
+    assert fresh is not None
+    found = np.concatenate(digests)
+    ours, theirs = np.argsort(found, kind="stable"), np.argsort(entry.digests, kind="stable")
+    if not np.array_equal(found[ours], entry.digests[theirs]):
         raise UnusableCacheError("the loader's inputs, targets or groups have changed")
-    fresh = features_of(first[0], len(first[1])).cpu()
-    stored = entry.features[order[np.searchsorted(entry.digests[order], digests[0])]]
-    if fresh.dtype != stored.dtype or fresh.shape != stored.shape:
+    stored = theirs[np.argsort(ours)]
+    kept = entry.features[stored[: len(fresh)]]
+    if fresh.dtype != kept.dtype or fresh.shape != kept.shape:
         raise UnusableCacheError("the model now gives features of another dtype or width")
-    # Another batch size or device rounds differently, most of all with TF32 or half precision.
-    tolerance = 5e-2 if fresh.element_size() <= 2 else 5e-3
-    if (fresh.double() - stored.double()).norm() > tolerance * stored.double().norm():
+    if features_differ(fresh, kept, _DRIFT.get(fresh.dtype, 0.0)):
         raise UnusableCacheError("the model now gives other features")
-    return entry
+    return walk.result(entry, stored)
 
 
-def _samplers(loader: Iterable[Any]) -> tuple[Any, Any]:
-    return getattr(loader, "sampler", None), getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-
-
-def _warn_if_not_whole(loader: Iterable[Any]) -> None:
-    if any(isinstance(s, GroupBalancedSampler | WeightedRandomSampler) for s in _samplers(loader)):
-        cause = "repeats some rows and skips others"
-    elif isinstance(loader, DataLoader) and loader.drop_last:
-        cause = "drops its last batch"
-    else:
-        return
-    warn(
-        f"the loader {cause}, so a certificate will cover only the rows that it gave. "
-        "Pass a plain DataLoader over the whole data set.",
-    )
-
-
-def _as_array(values: Any) -> np.ndarray:
+def _as_array(values: Any, role: str) -> np.ndarray:
     """A copy, since a tensor from a loader's worker holds a file descriptor for as long as it lives."""
-    if isinstance(values, torch.Tensor):
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True).copy()
-    if all(isinstance(value, str) for value in values):
-        return np.array(values, dtype=str)
-    array = np.array(values)
-    return np.array(values, dtype=object) if array.dtype.kind == "U" else array
+    try:
+        array = as_array(values, role)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in a batch, {str(error).rstrip('.')}. {MEND}") from None
+    if array.dtype != object:
+        return array.copy()
+    if not all(isinstance(label, Hashable) for label in array.flat):
+        raise ValueError(f"a batch's {role} must be labels or arrays; got {describe(array.flat[0])}. {MEND}")
+    return array.astype(str) if all(isinstance(label, str) for label in array.flat) else array
 
 
 def _as_labels(array: np.ndarray) -> Labels:

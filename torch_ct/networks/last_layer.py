@@ -1,108 +1,225 @@
-"""Find the linear layer that makes a model's output, and read the features that enter it."""
+"""Find a model's head, and how to read its features, by giving layers random weights and watching the output.
 
-import sys
-from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
+Neither a layer's class nor its place in the model proves that the output is a linear map of its weights.
+"""
 
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torch_ct.networks.batches import output_tensor, run_model
+from torch_ct.networks.calling import LOGIT_KEYS, fields, run_on_copy
+from torch_ct.networks.head import Head, UnfitHeadError, Weights, channel_axis, could_be_head
+from torch_ct.networks.nested import describe, has_rows, leaves, take_rows
+from torch_ct.networks.reading import LINKS, Call, Reader, Shown, by_example, eagerly, returned_tensors, trace
+from torch_ct.networks.rounding import exact, roundoff
+from torch_ct.networks.witness import Probe, agrees
+from torch_ct.problem.warn import warn
 
-# What may stand between the head and the output without changing which class wins.
-_LINKS: tuple[Callable[[torch.Tensor], torch.Tensor], ...] = (
-    lambda logits: logits,
-    lambda logits: logits.log_softmax(-1),
-    lambda logits: logits.softmax(-1),
-    torch.sigmoid,
-)
+_PROBED_ROWS = 8
+_CANDIDATES = 4  # the last layers of the right width; a model has few auxiliary heads
+# The size of the random logits. Large ones show a clamp after the head, and small ones do not saturate a softmax.
+_LARGE, _SMALL = 30.0, 1.0
+_OTHER_FEATURES = "To fit a new head on this model's features, use extract_features and fit_head."
+_SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
 
 
-def find_head(model: nn.Module, inputs: Any) -> str:
-    """The name of the `nn.Linear` whose output the model returns for this batch, as it is or as probabilities.
+class Survey(NamedTuple):
+    """A pass over the examples `index` of a batch. `norms` has each linear layer's typical input, in order of call."""
 
-    Order of definition proves nothing, so each candidate's output is replaced by a marker, which must come out.
-    """
-    layers = {name: module for name, module in model.named_modules() if isinstance(module, nn.Linear)}
-    output = output_tensor(run_model(model, inputs))
-    for name, layer in reversed(layers.items()):
-        if layer.out_features == (output.shape[-1] if output.ndim > 1 else 1):
-            calls, marked = _trace(model, layer, inputs, mark=True)
-            if len(calls) == 1 and _shows(calls[0][1], output_tensor(marked)):
-                return name
-    raise ValueError(
-        f"no nn.Linear in this {type(model).__name__} produces its output, of shape {tuple(output.shape)}. If the "
-        "logits come from one linear layer and are changed afterwards, pass that layer as head=. Otherwise use "
-        "extract_features and fit_head."
+    inputs: Any
+    index: Tensor
+    output: Any
+    norms: dict[str, float]
+    calls: Counter[str]
+
+
+def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.ndarray) -> tuple[Reader, Probe]:
+    """For the layer `name`, or else the head whose logits the model returns. It runs a few rows of this batch."""
+    survey = _survey_few(model, inputs, len(targets))
+    if name is not None:
+        reader, probe, _ = _probe(Head(model, (name,)), survey, places=None)
+        if reader.shown is None:
+            warn(
+                f"the model's output is not the output of head={name!r}: it changes those logits, or adds others to "
+                "them. The certificate covers that layer's own output, and not what the model predicts."
+            )
+        return reader, probe
+    reasons = []
+    for names in _candidates(model, survey):
+        try:
+            reader, probe, output = _probe(Head(model, names), survey, places=1)
+        except UnfitHeadError as reason:
+            reasons.append(f"For {names[0]!r}, {str(reason).rstrip('.')}. ")
+            continue
+        if reader.shown is not None:
+            _check_unambiguous(reader, survey, output, targets)
+            return reader, probe
+    raise UnfitHeadError(
+        f"no linear layer or 1 x 1 convolution in this {type(model).__name__} produces its output. "
+        f"{''.join(reasons[:1])}If the logits come from one layer and are changed afterwards, pass that layer as "
+        f"head=; the last that ran are {list(survey.norms)[-3:]}. {_OTHER_FEATURES}"
     )
 
 
-def check_head(model: nn.Module, head: nn.Module) -> nn.Linear:
-    """Refuse a head whose fitted weights could not be written back, or would not mean what was fitted."""
-    if not isinstance(head, nn.Linear) or type(head).forward is not nn.Linear.forward:
-        raise TypeError(f"head must be a plain nn.Linear; got {type(head).__name__}")
-    if all(module is not head for module in model.modules()):
-        raise ValueError("head must be a layer of the model")
-    if not isinstance(head.weight, nn.Parameter):
-        raise TypeError("the head's weight is computed from other tensors; remove its parametrization or pruning first")
-    own = set(head.parameters())
-    for name, module in model.named_modules():
-        if module is not head and own.intersection(module.parameters(recurse=False)):
-            raise ValueError(f"the head shares a parameter with {name!r}, which a new head would change; untie them")
-    return head
+def _survey_few(model: nn.Module, inputs: Any, examples: int) -> Survey:
+    """Two rows at least, since a bare squeeze() breaks on one. Inputs that cannot be split are run whole."""
+    if examples > 1 and has_rows(inputs, examples):
+        index = torch.arange(max(2, min(_PROBED_ROWS, examples // 2))) % (examples - 1)
+        with suppress(*_SHAPE_ERRORS):
+            return _survey(model, take_rows(inputs, index), index)
+    return _survey(model, inputs, torch.arange(examples))
 
 
-def head_features(model: nn.Module, head: nn.Linear, inputs: Any) -> torch.Tensor:
-    """What enters `head`, with one row per sample."""
-    calls, output = _trace(model, head, inputs, mark=False)
-    if len(calls) != 1:
-        raise ValueError(f"the model calls the head {len(calls)} times in a forward pass; it must call it once")
-    features, marker = calls[0]
-    if features.shape[1:].numel() == head.in_features:
-        return features
-    positions = _picked_positions(marker, output_tensor(output))
-    if positions is None:
-        raise ValueError(
-            f"the head's input has shape {tuple(features.shape)}, but one row of features per sample is needed. "
-            "For a prediction per token or pixel, flatten the features and use fit_head."
+def _survey(model: nn.Module, inputs: Any, index: Tensor) -> Survey:
+    norms: dict[str, float] = {}
+    calls: Counter[str] = Counter()
+
+    def note(name: str, layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        calls[name] += 1
+        first = next(leaves((args, kwargs)), None)
+        is_dense = isinstance(first, Tensor) and first.layout == torch.strided and not first.is_nested
+        norms[name] = float(first.float().norm(dim=channel_axis(layer)).mean()) if is_dense else 1.0  # type: ignore[union-attr]
+
+    with ExitStack() as stack, eagerly():
+        for name, layer in model.named_modules():
+            if could_be_head(layer):
+                stack.enter_context(layer.register_forward_pre_hook(partial(note, name), with_kwargs=True))
+        return Survey(inputs, index, run_on_copy(model, inputs), norms, calls)
+
+
+def _candidates(model: nn.Module, survey: Survey) -> Iterator[tuple[str, ...]]:
+    tensors = returned_tensors(survey.output)
+    is_first = isinstance(survey.output, tuple | list) or len(tensors) == 1 or fields(survey.output, LOGIT_KEYS)
+    is_embedding = fields(survey.output, ("last_hidden_state", "sentence_embedding", "image_embeds", "text_embeds"))
+    if not tensors or not is_first or (is_embedding and not fields(survey.output, LOGIT_KEYS)):
+        raise UnfitHeadError(
+            f"the model returned {describe(survey.output)}, in which no tensor is marked as the logits. Pass the "
+            f"layer that makes them as head=; the last that ran are {list(survey.norms)[-3:]}. {_OTHER_FEATURES}"
         )
-    return features[torch.arange(len(features), device=features.device), positions]
+    widths = {1, *tensors[0].shape[-1:], *tensors[0].shape[1:2]}
+    names = [name for name in reversed(survey.norms) if _outputs(model, name) in widths][:_CANDIDATES]
+    yield from ((name,) for name in names)
+    if len(names) > 1 and _outputs(model, names[0]) == _outputs(model, names[1]):
+        yield names[1], names[0]
 
 
-def _trace(
-    model: nn.Module, layer: nn.Linear, inputs: Any, mark: bool
-) -> tuple[list[tuple[torch.Tensor, torch.Tensor]], Any]:
-    """Each call's input and output, and the model's output. Outputs for a whole sequence are always marked."""
-    calls = []
-
-    def hook(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: torch.Tensor) -> torch.Tensor:
-        is_sequence = output.shape[1:].numel() != layer.out_features
-        if mark or is_sequence:
-            order = torch.randperm(output.numel(), generator=torch.Generator().manual_seed(0))
-            dtype = torch.promote_types(output.dtype, torch.float32) if is_sequence else output.dtype
-            output = (4 * order / output.numel() - 3).view(output.shape).to(output.device, dtype)
-        calls.append((args[0] if args else kwargs["input"], output))
-        return output.clone()
-
-    with ExitStack() as stack:
-        stack.enter_context(layer.register_forward_hook(hook, with_kwargs=True))
-        if "torch._dynamo" in sys.modules:  # code that is already compiled ignores new hooks
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        return calls, run_model(model, inputs)
+def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE) -> tuple[Reader, Probe, Any]:
+    """Also returns the model's output under the random weights. Only its first `places` tensors may be the logits."""
+    weights, examples = _random_weights(head, survey, size), len(survey.index)
+    with head.holding(weights):
+        calls, output = trace(head, survey.inputs)
+        reader = _layer_reader(head, calls, weights)
+        tensors = returned_tensors(output)[:places]
+        matches = (
+            (shown, features)
+            for option, place, features in _readings(reader, survey, calls, len(tensors))
+            for shown in _ways_shown(option, tensors[place], place, weights, features)
+        )
+        reader, features = next(matches, None) or (reader, reader.features_in(calls, examples))
+    if reader.shown is not None and reader.shown.link in ("softmax", "sigmoid") and size == _LARGE:
+        return _probe(head, survey, places, _SMALL)
+    return reader, Probe(survey.inputs, survey.index, features), output
 
 
-def _shows(marker: torch.Tensor, output: torch.Tensor) -> bool:
-    if marker.numel() != output.numel():
-        return _picked_positions(marker, output) is not None
-    tolerance = 8 * torch.finfo(marker.dtype).eps
-    flat = output.flatten().to(marker.dtype)
-    return any(torch.allclose(link(marker).flatten(), flat, rtol=tolerance, atol=tolerance) for link in _LINKS)
+def _random_weights(head: Head, survey: Survey, size: float) -> Weights:
+    present, generator = head.read(), torch.Generator().manual_seed(0)
+    norm = float(np.nan_to_num(max(survey.norms.get(name, 1.0) for name in head.names))) or 1.0
+    scale = min(size / norm, torch.finfo(present.weight.dtype).max ** 0.5)
+    weight, bias = (
+        torch.randn(shape, generator=generator, device="cpu") for shape in (present.weight.shape, len(present.weight))
+    )
+    dtype = present.weight.dtype
+    return Weights((scale * weight).to(dtype), None if present.bias is None else (size / 2 * bias).to(dtype))
 
 
-def _picked_positions(marker: torch.Tensor, output: torch.Tensor) -> torch.Tensor | None:
-    """Decoder classifiers score every token and return one token's scores. Which one, in each row, if that is so."""
-    if marker.ndim != 3 or output.shape != marker[:, 0].shape:
-        return None
-    matches = (marker == output[:, None]).all(-1)
-    return matches.int().argmax(1) if (matches.sum(1) == 1).all() else None
+def _layer_reader(head: Head, calls: list[Call], weights: Weights) -> Reader:
+    """The reader under which each layer's own output, after any hooks, is its weights applied to its features."""
+
+    def is_linear(reader: Reader, layer: nn.Module, call: Call, own: Weights) -> bool:
+        features = reader.layer_features(layer, call)
+        if not features.isfinite().all():
+            raise FloatingPointError
+        return agrees(call.output.movedim(channel_axis(layer), -1), own, features, "identity", reader.roundoff)
+
+    tolerance = roundoff(*head.parameters, *(call.output for call in calls))
+    for reader in (Reader(head, transforms, roundoff=tolerance) for transforms in (False, True)):
+        try:
+            if all(map(partial(is_linear, reader), head.layers, calls, head.split(weights))):
+                return reader
+        except FloatingPointError:
+            raise ValueError("the features that enter the head hold NaN or inf, in the first batch") from None
+        except _SHAPE_ERRORS:
+            continue
+    raise UnfitHeadError(
+        "the head's output is not its weight times its features plus its bias: a hook on it, or its own forward(), "
+        "changes the output or the weight. Remove the hook, merge the adapter, or give the model a plain nn.Linear."
+    )
+
+
+def _readings(reader: Reader, survey: Survey, calls: list[Call], places: int) -> Iterator[tuple[Reader, int, Tensor]]:
+    """Each way to read the features, with the place of an output to compare them with. The cheapest comes first."""
+    examples, layers = len(survey.index), reader.head.layers
+    has_positions = calls[0].output.numel() != examples * reader.head.outputs
+    for option in (reader, replace(reader, afterwards="mean")) if has_positions else (reader,):
+        with suppress(*_SHAPE_ERRORS):
+            features = option.features_in(calls, examples)
+            yield from ((option, place, features) for place in range(places))
+    if not has_positions or len(layers) > 1:
+        return
+    with suppress(*_SHAPE_ERRORS):  # the rest of the model may need as many channels as there are classes
+        for place, carried in enumerate(returned_tensors(reader.carry(survey.inputs))[:places]):
+            for axis in (-1, 1):
+                with suppress(UnfitHeadError):
+                    features = by_example(carried, examples, layers[0].weight.shape[1], axis)
+                    yield replace(reader, afterwards="linear"), place, features
+
+
+def _ways_shown(reader: Reader, output: Tensor, place: int, weights: Weights, features: Tensor) -> Iterator[Reader]:
+    tolerance, outputs = max(reader.roundoff, roundoff(output)), reader.head.outputs
+    for axis in (-1, 1):
+        with suppress(UnfitHeadError):
+            values = by_example(output, len(features), outputs, axis)
+            for link in LINKS if outputs > 1 else ("identity", "sigmoid"):  # over one output, a softmax is a constant
+                if agrees(values, weights, features, link, tolerance):
+                    yield replace(reader, shown=Shown(place, axis, link), roundoff=tolerance)
+
+
+def _check_unambiguous(reader: Reader, survey: Survey, probed: Any, targets: np.ndarray) -> None:
+    """The first of several outputs may be an embedding, and its layer must not be overwritten as a classifier."""
+    if fields(probed, LOGIT_KEYS):
+        return
+    model, ran = reader.head.model, list(survey.norms)
+    (first, *others), before = returned_tensors(probed), returned_tensors(survey.output)[1:]
+    width, runs_last = reader.head.outputs, ran[-1] in reader.head.names
+    # Labels that fit a narrower layer's output may well be meant for that layer.
+    needed = int(targets.max()) + 1 if targets.dtype.kind in "biu" and targets.ndim == 1 else targets[0:1].size
+    narrower = {size for name in ran if needed <= max(2, size := _outputs(model, name)) and size < width}
+    for other, old in zip(others, before, strict=False):
+        follows = other.shape != old.shape or not torch.allclose(other, old, rtol=0.01, equal_nan=True)
+        feeds = follows and not _is_link_of(other, first) and (not runs_last or other.ndim > 1)
+        is_rival = not follows and other.ndim in (1, 2) and other[0].numel() in narrower
+        if feeds or is_rival:
+            raise UnfitHeadError(
+                f"the model returns several tensors, and the first, from {reader.head.names[0]!r}, may be an "
+                f"embedding. Pass the layer that makes the logits as head=; the last that ran are {ran[-3:]}."
+            )
+
+
+def _is_link_of(values: Tensor, logits: Tensor) -> bool:
+    return values.shape == logits.shape and any(
+        torch.allclose(exact(values), link(exact(logits).movedim(axis, -1)).movedim(-1, axis), rtol=0.02, atol=0.02)
+        for link in LINKS.values()
+        for axis in (-1, min(1, logits.ndim - 1))
+    )
+
+
+def _outputs(model: nn.Module, name: str) -> int:
+    layer: Any = model.get_submodule(name)
+    return layer.out_features if isinstance(layer, nn.Linear) else layer.out_channels

@@ -10,8 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DistributedSampler, IterableDataset, RandomSampler, SequentialSampler, SubsetRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+)
 
+from torch_ct.online.sampler import GroupBalancedSampler
 from torch_ct.oracles.isolation import undisturbed
 
 _LINKS = ("base_dataloader", "batch_sampler", "sampler")
@@ -70,6 +78,10 @@ def find_fault(loader: Any, shard: Shard, may_be_partial: bool) -> Fault | None:
         if _is_accelerate(dataset, "IterableDatasetShard") and shard.count > 1 and shard.rows is None:
             return Fault("may repeat rows to even out the ranks, since its data set has no length", False)
         return Fault("drops its last batch", False) if getattr(loader, "drop_last", False) else None
+    if any(
+        isinstance(part, GroupBalancedSampler) or getattr(part, "replacement", None) is True for part in _parts(loader)
+    ):
+        return Fault("repeats some rows and skips others", True)  # even if one draw happens to be whole
     try:
         size = len(dataset)  # type: ignore[arg-type]
         with undisturbed(nn.Module()):
@@ -91,6 +103,13 @@ def keeps_order(loader: Any) -> bool:
         return all(first < second for first, second in pairwise(drawn))
     except _UNSURVEYABLE:
         return False
+
+
+def starts_afresh(loader: Any) -> bool:
+    """True for a list, and for a `DataLoader` that is made of torch's own parts. Others may keep their place."""
+    if type(loader) is not DataLoader or isinstance(loader.dataset, IterableDataset):
+        return isinstance(loader, list | tuple)
+    return all(type(part).__module__.startswith("torch.") for part in _parts(loader))
 
 
 @contextmanager

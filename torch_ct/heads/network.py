@@ -1,0 +1,158 @@
+"""A whole network as `refit_head` and `HeadGap` see it: a head, and the features that a loader gives it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torch_ct.networks.batches import Batch, Batches, NoRowsError, Unpack
+from torch_ct.networks.cache import FeatureCache
+from torch_ct.networks.calling import observing, unwrapped
+from torch_ct.networks.features import Extracted, Extraction, hash_state
+from torch_ct.networks.head import Head, Weights, name_of
+from torch_ct.networks.last_layer import find_reader
+from torch_ct.networks.reading import Reader
+from torch_ct.networks.task import check_not_next_token, default_loss
+from torch_ct.networks.tokens import RowLayout
+from torch_ct.networks.witness import check_output, check_rows_stand_alone
+from torch_ct.oracles.distributed.ranks import Ranks
+from torch_ct.oracles.parameters import refuse_sharded
+
+Loss = str | Callable[[Tensor, Tensor], Tensor]
+
+
+class HeadRows(NamedTuple):
+    """This rank's rows, and what all ranks agree on. `reader` is None on a rank that has no rows."""
+
+    data: Extracted
+    head: Head
+    loss: Loss
+    per_position: bool
+    reader: Reader | None
+
+
+class Network:
+    """Construction and every method are collectives."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        head: Any,
+        loss: Loss | None,
+        ignore_index: int | None,
+        unpack: Unpack | None,
+        ranks: Ranks,
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be an nn.Module; got {type(model).__name__}")
+        self._model, self._ranks = unwrapped(model), ranks
+        self._loss, self._ignore_index, self._unpack = loss, ignore_index, unpack
+        refuse_sharded(self._model, self._model.parameters())
+        self._name = None if head is None else ranks.together(lambda: name_of(self._model, head))
+
+    def batches(self, loader: Iterable[Any]) -> Batches:
+        return self._ranks.together(lambda: Batches(loader, self._unpack, self._ranks))
+
+    def check_first_batch(self, batches: Batches) -> None:
+        """Raise now what `read` would raise at its first batch, if the loader can begin again without harm."""
+
+        def check() -> None:
+            if batches.starts_afresh:
+                with observing(self._model), closing(Extraction(batches)) as extraction:
+                    self._study(extraction.first, None)
+
+        self._ranks.together(lambda: self._unless_empty(check))
+
+    def read(self, batches: Batches, cache: Path | None = None, like: HeadRows | None = None) -> HeadRows:
+        """One pass over the loader. The head is found on its first batch, unless it is that of the rows `like`."""
+        with self._leaders_statistics():
+            own = self._ranks.together(lambda: self._unless_empty(lambda: self._collect(batches, cache, like)))
+        mine = None if own is None else (own.head.names, own.per_position, own.data.features.dtype)
+        found = [summary for summary in self._ranks.gather(mine) if summary is not None]
+        if not found:
+            raise NoRowsError
+        if len(set(found)) > 1:
+            raise ValueError(f"the ranks disagree on (the head, labels per token, the features' dtype): {found}")
+        names, per_position, dtype = found[0]
+        if own is None:
+            head = Head(self._model, names)
+            weight, nothing = head.read().weight, np.zeros(0, dtype=np.int64)
+            features = weight.new_zeros(0, weight.shape[1], dtype=dtype, device=None if cache is None else "cpu")
+            own = HeadRows(Extracted(features, nothing, nothing, nothing, 0, []), head, "", per_position, None)
+        return own._replace(loss=self._agreed_loss(own))
+
+    def witness(self, rows: HeadRows) -> None:
+        """Raise unless the model, as it now is, returns its head applied to these features."""
+
+        def check() -> None:
+            if rows.reader is not None:
+                check_output(rows.reader, rows.data.features, rows.data.samples)
+
+        with self._leaders_statistics(), observing(self._model):
+            self._ranks.together(check)
+
+    def write(self, rows: HeadRows, fitted: nn.Linear) -> None:
+        """Give the model the fitted weights. If the witness fails, it gets its own back."""
+        with rows.head.holding(Weights(fitted.weight, fitted.bias), keep=True):
+            self.witness(rows)
+
+    def _collect(self, batches: Batches, folder: Path | None, like: HeadRows | None) -> HeadRows:
+        with observing(self._model), closing(Extraction(batches)) as extraction:
+            first = extraction.first
+            reader, layout, features = self._study(first, None if like is None else like.reader)
+            pending = [features]
+            del features
+
+            def embed(inputs: Any, examples: int) -> Tensor:
+                return pending.pop() if pending and inputs is first.inputs else reader.features(inputs, examples)
+
+            if folder is not None and self._ranks.size > 1:
+                folder /= f"rank-{dist.get_rank(self._ranks.group)}-of-{self._ranks.size}"
+            cache = None if folder is None else FeatureCache(folder, hash_state(self._model, reader.head.layers))
+            data = extraction.collect(embed, layout, cache)
+        return HeadRows(data, reader.head, self._loss_for(reader.head, data.targets), layout.per_position, reader)
+
+    def _study(self, batch: Batch, known: Reader | None) -> tuple[Reader, RowLayout, Tensor]:
+        """How to read the features and lay out the rows, and this batch's features."""
+        check_not_next_token(self._model, batch.inputs, batch.targets)
+        reader, probe = (known, None) if known else find_reader(self._model, self._name, batch.inputs, batch.targets)
+        features = reader.features(batch.inputs, len(batch.targets))
+        if probe is not None:
+            check_rows_stand_alone(reader, probe, batch.inputs, features)
+        ignored = None if self._loss_for(reader.head, batch.targets) == "mse" else self._ignore_index
+        positions, shape = tuple(features.shape[1:-1]), batch.targets.shape
+        return reader, RowLayout.infer(positions, reader.head.outputs, reader.class_axis, shape, ignored), features
+
+    def _loss_for(self, head: Head, targets: np.ndarray) -> Loss:
+        return default_loss(self._model, head.outputs, targets) if self._loss is None else self._loss
+
+    def _agreed_loss(self, own: HeadRows) -> Loss:
+        """One rank's targets may happen to look like classes, or like one-hot rows, where another's do not."""
+        if self._loss is not None:
+            return self._loss
+        losses = self._ranks.gather(own.loss)
+        return next(loss for loss in ("mse", "logistic", "cross_entropy") if loss in losses)
+
+    def _unless_empty(self, work: Callable[[], Any]) -> Any:
+        """A rank may have no rows, since others may have some."""
+        try:
+            return work()
+        except NoRowsError:
+            if self._ranks.size == 1:
+                raise
+            return None
+
+    @contextmanager
+    def _leaders_statistics(self) -> Iterator[None]:
+        """Lend every rank the leader's BatchNorm statistics. Under DDP they differ after each training step."""
+        with ExitStack() as stack:
+            for module in self._model.modules() if self._ranks.size > 1 else ():
+                for name, own in list(module.named_buffers(recurse=False)):
+                    if name in ("running_mean", "running_var"):
+                        stack.callback(setattr, module, name, own)
+                        setattr(module, name, self._ranks.broadcast(own.clone()))
+            yield

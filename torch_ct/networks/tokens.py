@@ -1,0 +1,104 @@
+"""Examples with a label for each token or pixel, as one row for each label."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+
+class LabelledRows(NamedTuple):
+    """Row i is position `positions[i]` of example `examples[i]` in a batch, whose examples have `length` positions."""
+
+    examples: np.ndarray
+    positions: np.ndarray
+    length: int
+    targets: np.ndarray
+    groups: np.ndarray
+
+    def select(self, values: torch.Tensor) -> torch.Tensor:
+        """These rows of a tensor of shape (examples, *positions, width), as a copy that keeps nothing else alive."""
+        if values.shape[1:-1].numel() != self.length:
+            raise ValueError(
+                f"a batch has {self.length} labels for each example, but the model makes "
+                f"{values.shape[1:-1].numel()} predictions for each"
+            )
+        index = torch.from_numpy(self.examples * self.length + self.positions)
+        return values.reshape(-1, values.shape[-1]).index_select(0, index.to(values.device))
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    """How a batch's targets map to rows. `value_axis` is set where each position has a target for every output."""
+
+    per_position: bool = False
+    value_axis: int | None = None
+    ignore_index: int | None = None
+
+    @classmethod
+    def infer(
+        cls, positions: tuple[int, ...], outputs: int, class_axis: int, shape: tuple[int, ...], ignore_index: int | None
+    ) -> "RowLayout":
+        """For targets of this `shape`, and a model that predicts `outputs` values at each of `positions`."""
+        if math.prod(positions) == 1 and (not positions or shape[1 : 1 + len(positions)] != positions):
+            return cls()
+        if _same_grid(shape[1:], positions):
+            return cls(True, None, ignore_index)
+        for axis in (class_axis, -1, 1) if len(shape) > 2 else ():
+            if shape[axis] == outputs and _same_grid(tuple(np.delete(shape, axis)[1:]), positions):
+                return cls(True, axis)
+        raise ValueError(
+            f"the model makes a prediction per token or pixel, at {positions} positions of each example, but a "
+            f"batch's targets have shape {shape}. Give each position a label (resize the model's output or the labels, "
+            "if their sizes differ), or pool the features before the head."
+        )
+
+    def rows(self, targets: np.ndarray, groups: np.ndarray) -> LabelledRows:
+        """The rows that have a label. An example's group applies to all its positions, unless each has its own."""
+        count = len(targets)
+        if not self.per_position:
+            return LabelledRows(np.arange(count), np.zeros(count, dtype=np.int64), 1, targets, groups)
+        if self.value_axis is None:
+            flat = targets.reshape(-1)
+        else:
+            flat = np.moveaxis(targets, self.value_axis, -1).reshape(-1, targets.shape[self.value_axis])
+        can_ignore = self.ignore_index is not None and flat.dtype.kind in "iu"
+        kept = np.flatnonzero(flat != self.ignore_index) if can_ignore else np.arange(len(flat))
+        length = len(flat) // count
+        examples, positions = np.divmod(kept, max(1, length))
+        has_own = groups.shape == targets.shape and groups.dtype != bool and self.value_axis is None
+        own = groups.reshape(-1)[kept] if has_own else groups[examples]
+        return LabelledRows(examples, positions, length, flat[kept], own)
+
+
+def flatten_positions(logits: torch.Tensor, targets: np.ndarray) -> tuple[torch.Tensor, np.ndarray, np.ndarray]:
+    """A row of logits for each label, the labels, and each row's example. The classes are on the last axis or axis 1.
+
+    Where the shapes allow both, images have them on axis 1 and sequences on the last, as is usual.
+    """
+    count = len(targets)
+    logits = logits.reshape(count, -1) if logits.ndim < 2 else logits
+    axes = (1, -1) if logits.ndim > 3 else (-1, 1)
+    is_labelled = [axis for axis in axes if _same_grid(logits.movedim(axis, -1).shape[1:-1], targets.shape[1:])]
+    axis = (is_labelled or axes)[0]
+    values = logits.movedim(axis, -1)
+    layout = RowLayout.infer(tuple(values.shape[1:-1]), values.shape[-1], axis, targets.shape, None)
+    rows = layout.rows(targets, np.arange(count))
+    return rows.select(values), rows.targets, rows.examples
+
+
+def deal_examples(groups: np.ndarray, examples: np.ndarray, folds: int) -> np.ndarray:
+    """A fold for each row, so that an example's rows stay together and each group's examples are spread evenly."""
+    _, first_rows, owners = np.unique(examples, return_index=True, return_inverse=True)
+    labels = np.array([repr(group) for group in groups[first_rows].tolist()])
+    shuffled = np.random.default_rng(0).permutation(len(first_rows))
+    dealt = np.empty(len(first_rows), dtype=np.int64)
+    dealt[shuffled[np.argsort(labels[shuffled], kind="stable")]] = np.arange(len(dealt)) % folds
+    return dealt[owners]
+
+
+def _same_grid(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """Whether two shapes are equal but for axes of length one, or one of them is the other flattened."""
+    first, second = (tuple(int(size) for size in shape if size != 1) for shape in (first, second))
+    return first == second or (math.prod(first) == math.prod(second) and 1 in (len(first), len(second)))
