@@ -53,18 +53,17 @@ def test_a_call_logs_and_leaves_the_training_as_it_was(training):
 
 
 def test_a_call_starts_from_the_last_fit(training):
-    seen = []
+    passes = []
 
     def loss(outputs, targets):
-        seen.append(bool(outputs.any()))
+        passes[-1] += 1
         return F.cross_entropy(outputs, targets, reduction="none")
 
-    head_gap, starts = HeadGap(*training, 1e-2, loss=loss), []
-    for _ in range(2):
-        seen.clear()
-        head_gap()
-        starts.append(all(seen))  # whether the search never visited zero
-    assert starts == [False, True]
+    head_gap, fresh = (HeadGap(*training, 1e-2, loss=loss) for _ in range(2))
+    for call in (head_gap, head_gap, fresh):
+        passes.append(0)
+        call()
+    assert passes[1] < passes[0] == passes[2]
 
 
 def test_a_one_shot_loader_is_refused(training):

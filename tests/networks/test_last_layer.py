@@ -1,91 +1,223 @@
+"""Which layer `refit_head` takes as the head. Every result is judged by running the model itself."""
+
+import copy
+from types import SimpleNamespace
+
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 
-from torch_ct.networks.batches import call_model
-from torch_ct.networks.last_layer import check_head, find_head, head_features
+from torch_ct import HeadGap, refit_head
 
-IMAGES = torch.randn(3, 3, 32, 32, generator=torch.Generator().manual_seed(0))
-TOKENS = torch.tensor([[5, 6, 7, 8], [5, 9, 0, 0], [3, 0, 0, 0]])
-TEXT = {"input_ids": TOKENS, "attention_mask": TOKENS > 0}
-TINY = {"vocab_size": 10, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "pad_token_id": 0}
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the tiny groups")
+ROWS = 24
+RANDOM = torch.Generator().manual_seed(0)
+VECTORS, IMAGES = torch.randn(ROWS, 4, generator=RANDOM), torch.randn(ROWS, 4, 3, 3, generator=RANDOM)
+LABELS, GROUPS = (VECTORS[:, 0] > 0).long(), torch.arange(ROWS) % 3
 
 
-class TwoHeads(nn.Module):
-    """The head is defined first and called first, and a layer of the same shape follows it."""
+class Net(nn.Module):
+    """`run(self, x)` is its forward pass, over the layers that it is given."""
 
-    def __init__(self, finish=lambda logits: logits, outputs=2):
+    def __init__(self, run, **layers):
         super().__init__()
-        self.head, self.auxiliary, self.finish = nn.Linear(4, outputs), nn.Linear(4, outputs), finish
+        torch.manual_seed(0)
+        self.run = run
+        for name, layer in (
+            {"head": nn.Linear(4, 2), "body": nn.Linear(4, 4), "other": nn.Linear(4, 2)} | layers
+        ).items():
+            self.add_module(name, layer)
 
     def forward(self, x):
-        return self.finish(self.head(x)), self.auxiliary(x)
+        return self.run(self, x)
 
 
-def from_library(library, name):
-    module = pytest.importorskip(library)
-    if library == "torchvision":
-        return module.models.get_model(name, num_classes=3), IMAGES
-    if library == "timm":
-        return module.create_model(name, num_classes=3, **({"img_size": 32} if "vit" in name else {})), IMAGES
-    config = module.AutoConfig.for_model(name, num_labels=3, **TINY)
-    return module.AutoModelForSequenceClassification.from_config(config), TEXT
+class Normalizing(nn.Linear):
+    def forward(self, x):
+        return F.linear(F.normalize(x), self.weight, self.bias)
+
+
+class Cosine(nn.Linear):
+    def forward(self, x):
+        return F.linear(F.normalize(x), F.normalize(self.weight))
+
+
+def changed_by(refit, model):
+    before = copy.deepcopy(model.state_dict())
+    result = refit()
+    return result, {
+        name.split(".")[0] for name, old in before.items() if not torch.equal(model.state_dict()[name], old)
+    }
+
+
+@torch.no_grad()
+def assert_covers(fit, logits):
+    losses = F.cross_entropy(logits.double(), LABELS, reduction="none")
+    own = [losses[GROUPS == group].mean().item() for group in range(3)]
+    assert fit.certificate.certified and list(fit.certificate.losses.values()) == pytest.approx(own, abs=1e-5)
+
+
+def assert_refused(model, message, inputs=VECTORS, **options):
+    def refit():
+        with pytest.raises((TypeError, ValueError), match=message):
+            refit_head(model, [(inputs, LABELS, GROUPS)], 0.1, **options)
+
+    assert changed_by(refit, model)[1] == set()
+
+
+def change_features_afterwards(net, x):
+    features = net.body(x)
+    logits = net.head(features)
+    features.zero_()
+    return logits
 
 
 @pytest.mark.parametrize(
-    ("library", "name", "expected"),
+    ("model", "inputs", "logits_of"),
     [
-        ("torchvision", "shufflenet_v2_x0_5", "fc"),
-        ("torchvision", "mobilenet_v3_small", "classifier.3"),
-        ("timm", "test_resnet", "fc"),
-        ("timm", "test_convnext", "head.fc"),
-        ("timm", "test_vit", "head"),
-        ("transformers", "bert", "classifier"),
-        ("transformers", "roberta", "classifier.out_proj"),
-        ("transformers", "gpt2", "score"),
+        (Net(lambda n, x: (n.head(x), n.other(x))), VECTORS, lambda out: out[0]),
+        (Net(lambda n, x: (z := n.head(f := n.body(x)), f, z.softmax(1))), VECTORS, lambda out: out[0]),
+        (Net(lambda n, x: {"embedding": (f := n.body(x)), "logits": n.head(f)}), VECTORS, lambda out: out["logits"]),
+        (Net(lambda n, x: SimpleNamespace(logits=n.head(x))), VECTORS, lambda out: out.logits),
+        (Net(lambda n, x: {"scores": n.head(x)}), VECTORS, lambda out: out["scores"]),
+        (Net(lambda n, x: n.head(x).log_softmax(1)), VECTORS, lambda out: out),
+        (Net(lambda n, x: n.head(x).softmax(1)), VECTORS, torch.log),
+        (Net(lambda n, x: n.head(x.mul_(2))), VECTORS, lambda out: out),
+        (Net(change_features_afterwards), VECTORS, lambda out: out),
+        (Net(lambda n, x: n.head(5 * x), head=Normalizing(4, 2)), VECTORS, lambda out: out),
+        (Net(lambda n, x: n.head(x.mean((2, 3), True)).squeeze(), head=nn.Conv2d(4, 2, 1)), IMAGES, lambda out: out),
+        (Net(lambda n, x: n.head(x).mean((2, 3)).softmax(1), head=nn.Conv2d(4, 2, 1)), IMAGES, torch.log),
+        (Net(lambda n, x: n.head(x.flatten(2).mT)[:, -1]), IMAGES, lambda out: out),
+        (
+            Net(lambda n, x: (n.head(x.flatten(2).mT) * x[:, 0].flatten(1).softmax(1)[..., None]).sum(1)),
+            IMAGES,
+            lambda z: z,
+        ),
     ],
 )
-@torch.no_grad()
-def test_the_head_and_its_features_give_a_library_models_output(library, name, expected):
-    model, inputs = from_library(library, name)
-    assert find_head(model.eval(), inputs) == expected
-    head = check_head(model, model.get_submodule(expected))
-    torch.testing.assert_close(head(head_features(model, head, inputs)), call_model(model, inputs))
+def test_only_the_head_changes_and_the_certificate_covers_the_output(model, inputs, logits_of):
+    original = inputs.clone()
+    fit, changed = changed_by(lambda: refit_head(model, [(inputs, LABELS, GROUPS)], 0.1), model)
+    assert changed == {"head"} and torch.equal(inputs, original)
+    assert_covers(fit, logits_of(model(original)))
+
+
+def test_two_heads_whose_outputs_are_averaged_are_refitted_as_one():
+    model = Net(lambda n, x: (n.head(x) + n.other(n.body(x).tanh())) / 2)
+    loader = [(VECTORS, LABELS, GROUPS)]
+    fit, changed = changed_by(lambda: refit_head(model, loader, 0.1), model)
+    assert changed == {"head", "other"} and HeadGap(model, loader, 0.1)() < 2e-4
+    assert_covers(fit, model(VECTORS))
 
 
 @pytest.mark.parametrize(
-    "model",
-    [TwoHeads(), TwoHeads(nn.LogSoftmax(1)), TwoHeads(nn.Softmax(1)), TwoHeads(lambda z: z[:, 0].sigmoid(), outputs=1)],
+    "run",
+    [
+        lambda n, x: (z := n.body(x), n.head(z)),
+        lambda n, x: (z := n.other(x), n.head(z.repeat(1, 2))),
+        lambda n, x: (z := n.body(x), F.normalize(z)[:, :2]),
+        lambda n, x: (n.body(x), n.head(x)),
+        lambda n, x: (n.head(x) / 2, n.body(x)),
+        lambda n, x: {"embedding": n.body(x), "scores": n.head(x)},
+        lambda n, x: {"image_embeds": n.body(x)},
+    ],
 )
-def test_the_head_is_the_layer_that_makes_the_output(model):
-    assert find_head(model, torch.ones(5, 4)) == "head"
+def test_an_embedding_is_not_taken_for_the_logits(run):
+    assert_refused(Net(run), "as head=")
 
 
-@pytest.mark.parametrize("finish", [torch.relu_, torch.tanh, torch.neg, lambda z: 2 * z, lambda z: z.flip(1)])
+def test_a_named_head_may_make_any_of_several_outputs():
+    model = Net(lambda n, x: (z := n.body(x), n.head(z)))
+    assert_covers(refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1, head=model.head), model(VECTORS)[1])
+
+
+@pytest.mark.parametrize(
+    "finish", [torch.relu_, torch.tanh, torch.neg, lambda z: 1.001 * z, lambda z: z.flip(1), lambda z: z.clamp(-15, 15)]
+)
 def test_a_layer_whose_output_is_changed_is_not_the_head_even_at_zero(finish):
-    model = TwoHeads(finish)
+    model = Net(lambda n, x: finish(n.head(x)))
     nn.init.zeros_(model.head.bias)
-    with pytest.raises(ValueError, match="pass that layer as head="):
-        find_head(model, torch.zeros(5, 4))
+    assert_refused(model, "pass that layer as head=", torch.zeros(ROWS, 4))
 
 
-def test_a_head_that_cannot_be_rewritten_alone_is_refused():
-    model = TwoHeads()
-    with pytest.raises(ValueError, match="a layer of the model"):
-        check_head(model, nn.Linear(4, 2))
-    with pytest.raises(TypeError, match="got TwoHeads"):
-        check_head(model, model)
-    model.auxiliary.weight = model.head.weight
-    with pytest.raises(ValueError, match="shares a parameter with 'auxiliary'"):
-        check_head(model, model.head)
-    normalized = nn.utils.parametrizations.weight_norm(nn.Linear(4, 2))
-    with pytest.raises(TypeError, match="parametrization"):
-        check_head(normalized, normalized)
+def test_a_named_head_that_is_part_of_the_logits_draws_a_warning():
+    model = Net(lambda n, x: n.head(x) + n.other(x))
+    with pytest.warns(UserWarning, match="not what the model predicts"):
+        fit, changed = changed_by(lambda: refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1, head="head"), model)
+    assert changed == {"head"}
+    assert_covers(fit, model.head(VECTORS))
 
 
-def test_a_head_must_see_each_sample_once():
-    head = nn.Linear(4, 4)
-    with pytest.raises(ValueError, match="2 times"):
-        head_features(nn.Sequential(head, head), head, torch.ones(5, 4))
-    with pytest.raises(ValueError, match="prediction per token"):
-        head_features(head, head, torch.ones(5, 3, 4))
+@pytest.mark.parametrize("head", [None, "head"])
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda n: n.head.register_forward_hook(lambda _, inputs, output: output / 3), "a hook on it"),
+        (lambda n: setattr(n, "head", Cosine(4, 2)), "its own forward"),
+        (lambda n: setattr(n.other, "weight", n.head.weight), "shares a parameter with 'other'"),
+        (lambda n: setattr(n.head, "weight", nn.Parameter(n.body.weight.t()[:2])), "shares a parameter with 'body'"),
+        (lambda n: prune.l1_unstructured(n.head, "weight", 0.5), "pruning"),
+        (lambda n: prune.l1_unstructured(n.head, "bias", 0.5), "pruning"),
+        (lambda n: parametrizations.weight_norm(n.head), "parametrization"),
+        (lambda n: setattr(n, "run", lambda n, x: n.head(x + n.head.weight[0])), "reads the head's weights elsewhere"),
+        (lambda n: setattr(n, "run", lambda n, x: n.head(x) + 0 * n.head(x)), "2 times"),
+        (lambda n: setattr(n, "run", lambda n, x: n.head(x - 0.01 * x.mean(0))), "rows of a batch interact"),
+        (lambda n: setattr(n, "run", lambda n, x: n.head(x / len(x))), "rows of a batch interact"),
+        (lambda n: setattr(n, "run", lambda n, x: n.head(F.dropout(x))), "randomness"),
+    ],
+)
+def test_a_model_that_no_certificate_could_cover_is_refused_untouched(spoil, message, head):
+    model = Net(lambda n, x: n.head(n.body(x)))
+    spoil(model)
+    assert_refused(model, message, head=head)
+
+
+def test_a_head_must_be_a_linear_layer_of_the_model():
+    model = Net(lambda n, x: n.wrapper(x), wrapper=nn.Sequential(nn.Linear(4, 2)))
+    assert_refused(model, "a layer of the model", head=nn.Linear(4, 2))
+    assert_refused(model, r"got Sequential.*\['wrapper.0'\]", head="wrapper")
+    assert_refused(model, "0 times", head="head")
+
+
+def test_parameters_that_lie_side_by_side_in_one_buffer_are_not_tied():
+    model = Net(lambda n, x: n.head(n.body(x)))
+    nn.utils.vector_to_parameters(nn.utils.parameters_to_vector(model.parameters()).detach(), model.parameters())
+    assert_covers(refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1), model(VECTORS))
+
+
+def test_inputs_that_cannot_be_split_are_run_whole(tmp_path):
+    model = Net(lambda n, g: n.head(torch.stack([nodes.mean(0) for nodes in g.x.split(g.sizes)])))
+    graphs = SimpleNamespace(x=torch.cat([VECTORS, VECTORS]), sizes=[1, 3] * (ROWS // 2))
+    for _ in range(2):
+        assert_covers(refit_head(model, [(copy.deepcopy(graphs), LABELS, GROUPS)], 0.1, cache=tmp_path), model(graphs))
+
+
+@pytest.mark.parametrize("size", [1, 2, 23])
+def test_batches_of_one_or_two_rows_are_read_through_a_bare_squeeze(size):
+    model = Net(lambda n, x: n.head(x).squeeze())
+    batches = list(zip(VECTORS.split(size), LABELS.split(size), GROUPS.split(size), strict=True))
+    assert_covers(refit_head(model, batches, 0.1), model(VECTORS))
+
+
+def test_the_new_head_takes_effect_inside_an_autocast_block():
+    model = Net(lambda n, x: n.head(n.body(x)))
+    with torch.autocast("cpu", torch.bfloat16):
+        model(VECTORS)
+        fit = refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1)
+        logits, features = model(VECTORS), model.body(VECTORS)
+    torch.testing.assert_close(logits.float(), fit.head(features.float()), atol=0.02, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "freeze",
+    [
+        lambda body: torch.jit.freeze(torch.jit.script(body.eval())),
+        lambda body: torch.export.export(body, (VECTORS,)).module(),
+    ],
+)
+def test_a_frozen_or_exported_backbone_is_run(freeze):
+    model = nn.Sequential(freeze(nn.Sequential(nn.Linear(4, 4), nn.Tanh())), nn.Linear(4, 2))
+    assert_covers(refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1), model(VECTORS))

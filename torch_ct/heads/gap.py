@@ -97,8 +97,8 @@ class HeadGap:
     def __call__(self, step: int | None = None) -> float:
         """Return the head gap, and log it at `step`, which by default counts the calls."""
         rows = self._network.read(self._batches)
-        self._network.witness(rows)
         present, outputs = rows.head.read(), rows.head.outputs
+        self._network.witness(rows, present)
         has_bias = present.bias is not None
         options = LossOptions(rows.loss, self._classes, has_bias, ignore_index=self._ignore_index, num_outputs=outputs)
         with observing(self._model), ordinary_torch(present.weight.device):

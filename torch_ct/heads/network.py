@@ -85,20 +85,21 @@ class Network:
             own = HeadRows(Extracted(features, nothing, nothing, nothing, 0, []), head, "", per_position, None)
         return own._replace(loss=self._agreed_loss(own))
 
-    def witness(self, rows: HeadRows) -> None:
-        """Raise unless the model, as it now is, returns its head applied to these features."""
+    def witness(self, rows: HeadRows, weights: Weights) -> None:
+        """Raise unless the model, as it now is, returns `weights` applied to these features."""
 
         def check() -> None:
             if rows.reader is not None:
-                check_output(rows.reader, rows.data.features, rows.data.samples)
+                check_output(rows.reader, weights, rows.data.features, rows.data.samples)
 
         with self._leaders_statistics(), observing(self._model):
             self._ranks.together(check)
 
     def write(self, rows: HeadRows, fitted: nn.Linear) -> None:
         """Give the model the fitted weights. If the witness fails, it gets its own back."""
-        with rows.head.holding(Weights(fitted.weight, fitted.bias), keep=True):
-            self.witness(rows)
+        weights = Weights(fitted.weight, fitted.bias)
+        with rows.head.holding(weights, keep=True):
+            self.witness(rows, weights)
 
     def _collect(self, batches: Batches, folder: Path | None, like: HeadRows | None) -> HeadRows:
         with observing(self._model), closing(Extraction(batches)) as extraction:

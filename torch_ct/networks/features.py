@@ -114,7 +114,7 @@ class Extraction:
     """A pass over a loader that has begun, so that its `first` batch can be studied without being read twice."""
 
     def __init__(self, batches: Batches) -> None:
-        self._batches, self._rest = batches, _read(batches)
+        self._batches, self._rest = batches, read_arrays(batches)
         first = next(self._rest, None)
         if first is None:
             raise NoRowsError
@@ -138,7 +138,7 @@ class Extraction:
             except UnusableCacheError as reason:
                 warn(f"extracting the features in {cache.folder} again, because {reason}")
             if walk.example_count:
-                self._rest = _read(self._batches)
+                self._rest = read_arrays(self._batches)
                 walk = _Walk(self._rest, layout)
         cache.write(_entries(walk, embed, with_digests=True))
         return walk.result(cache.read())
@@ -178,14 +178,15 @@ class _Walk:
         return Extracted(entry.features, entry.targets, entry.groups, examples, self.example_count, samples)
 
 
-def _read(batches: Batches) -> Generator[Batch, None, None]:
+def read_arrays(batches: Batches, title: str = "features") -> Generator[Batch, None, None]:
+    """One pass with a progress bar, with the targets and groups as NumPy arrays."""
     try:
         total = len(batches.loader)  # type: ignore[arg-type]
     except (TypeError, ValueError, NotImplementedError):
         total = None
     with closing(iter(batches)) as stream:
         for inputs, targets, groups in tqdm(
-            stream, "torch_ct: features", total, leave=False, unit="batch", disable=None, delay=DELAY_SECONDS
+            stream, f"torch_ct: {title}", total, leave=False, unit="batch", disable=None, delay=DELAY_SECONDS
         ):
             yield Batch(inputs, _as_array(targets, "targets"), _as_array(groups, "groups"))
 

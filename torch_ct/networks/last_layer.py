@@ -132,11 +132,11 @@ def _random_weights(head: Head, survey: Survey, size: float) -> Weights:
     present, generator = head.read(), torch.Generator().manual_seed(0)
     norm = float(np.nan_to_num(max(survey.norms.get(name, 1.0) for name in head.names))) or 1.0
     scale = min(size / norm, torch.finfo(present.weight.dtype).max ** 0.5)
-    weight, bias = (
-        torch.randn(shape, generator=generator, device="cpu") for shape in (present.weight.shape, len(present.weight))
-    )
-    dtype = present.weight.dtype
-    return Weights((scale * weight).to(dtype), None if present.bias is None else (size / 2 * bias).to(dtype))
+    weight = scale * torch.randn(present.weight.shape, generator=generator, device="cpu")
+    # The biases alternate in sign, so that the logits reach both ways even where the features hardly vary.
+    bias = size * (1 + torch.rand(head.outputs, generator=generator, device="cpu"))
+    bias[::2] *= -1
+    return Weights(weight.to(present.weight.dtype), None if present.bias is None else bias.to(present.bias.dtype))
 
 
 def _layer_reader(head: Head, calls: list[Call], weights: Weights) -> Reader:

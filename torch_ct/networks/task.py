@@ -44,8 +44,10 @@ def check_not_next_token(model: nn.Module, inputs: Any, targets: np.ndarray) -> 
 
 
 def _classifier_config(model: nn.Module) -> Any:
-    configs = (getattr(module, "config", None) for module in model.modules())
-    config = next((config for config in configs if hasattr(config, "problem_type")), None)
-    # A bare backbone under the user's own head has a config too, which says nothing of that head.
-    is_classifier = any(type(module).__name__.endswith("Classification") for module in model.modules())
-    return config if is_classifier or getattr(model, "config", None) is config else None
+    """The config of the Hugging Face model that makes the output. That of a backbone says nothing of a head on it."""
+    layers = {module for module in model.modules() if isinstance(module, nn.Linear)}
+    for module in model.modules():
+        config = getattr(module, "config", None)
+        if hasattr(config, "problem_type") and layers <= set(module.modules()):
+            return config
+    return None

@@ -72,8 +72,10 @@ class RowLayout:
         return LabelledRows(examples, positions, length, flat[kept], own)
 
 
-def flatten_positions(logits: torch.Tensor, targets: np.ndarray) -> tuple[torch.Tensor, np.ndarray, np.ndarray]:
-    """A row of logits for each label, the labels, and each row's example. The classes are on the last axis or axis 1.
+def flatten_positions(
+    logits: torch.Tensor, targets: np.ndarray, groups: np.ndarray, ignore_index: int | None
+) -> tuple[torch.Tensor, LabelledRows]:
+    """A row of logits for each label, and those rows. The classes are on the last axis or on axis 1.
 
     Where the shapes allow both, images have them on axis 1 and sequences on the last, as is usual.
     """
@@ -83,9 +85,9 @@ def flatten_positions(logits: torch.Tensor, targets: np.ndarray) -> tuple[torch.
     is_labelled = [axis for axis in axes if _same_grid(logits.movedim(axis, -1).shape[1:-1], targets.shape[1:])]
     axis = (is_labelled or axes)[0]
     values = logits.movedim(axis, -1)
-    layout = RowLayout.infer(tuple(values.shape[1:-1]), values.shape[-1], axis, targets.shape, None)
-    rows = layout.rows(targets, np.arange(count))
-    return rows.select(values), rows.targets, rows.examples
+    layout = RowLayout.infer(tuple(values.shape[1:-1]), values.shape[-1], axis, targets.shape, ignore_index)
+    rows = layout.rows(targets, groups)
+    return rows.select(values), rows
 
 
 def deal_examples(groups: np.ndarray, examples: np.ndarray, folds: int) -> np.ndarray:

@@ -74,12 +74,10 @@ def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: 
         )
 
 
-def check_output(reader: Reader, features: Tensor, samples: Iterable[Sample]) -> None:
-    """The witness: on these batches the model, as it now is, must return its head applied to the stored features."""
-    weights, link = reader.head.read(), "identity" if reader.shown is None else reader.shown.link
+def check_output(reader: Reader, weights: Weights, features: Tensor, samples: Iterable[Sample]) -> None:
+    """The witness: on these batches the model, as it now is, must return `weights` applied to the stored features."""
+    link = "identity" if reader.shown is None else reader.shown.link
     for sample in samples:
-        if not len(sample.stored):
-            continue
         output = sample.rows.select(reader.output(sample.inputs, sample.examples))
         stored = features[torch.from_numpy(sample.stored).to(features.device)]
         if agrees(output, weights, stored, link, reader.roundoff):
