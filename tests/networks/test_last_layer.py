@@ -55,7 +55,7 @@ def changed_by(refit, model):
 @torch.no_grad()
 def assert_covers(fit, logits):
     losses = F.cross_entropy(logits.double(), LABELS, reduction="none")
-    own = [losses[GROUPS == group].mean().item() for group in range(3)]
+    own = [losses[group == GROUPS].mean().item() for group in range(3)]
     assert fit.certificate.certified and list(fit.certificate.losses.values()) == pytest.approx(own, abs=1e-5)
 
 
