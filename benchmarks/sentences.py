@@ -22,7 +22,7 @@ def newsgroup_features() -> tuple[torch.Tensor, np.ndarray, np.ndarray]:
     """Each post's features, newsgroup name and split ("train" or "test")."""
     posts, names, splits = load_posts()
     name = f"newsgroups-{ENGLISH}-{TOKENS}tokens-bfloat16"
-    return cached(name, lambda: _embed(ENGLISH, [_subject_and_body(post) for post in posts])), names, splits
+    return cached(name, lambda: _embed(ENGLISH, [subject_and_body(post) for post in posts])), names, splits
 
 
 def sib_features() -> tuple[torch.Tensor, pd.DataFrame]:
@@ -36,7 +36,7 @@ def sib_features() -> tuple[torch.Tensor, pd.DataFrame]:
     return cached(name, lambda: _embed(MULTILINGUAL, rows.text.tolist())), rows
 
 
-def _subject_and_body(post: str) -> str:
+def subject_and_body(post: str) -> str:
     header, _, body = post.partition("\n\n")
     return " ".join([*re.findall(r"^Subject: (.*)", header, re.MULTILINE), body[: 20 * TOKENS]])
 

@@ -19,6 +19,9 @@ from torch_ct.heads.report import GroupReport, warn_of_large_means, warn_of_tiny
 from torch_ct.heads.result import Form, HeadFit
 from torch_ct.heads.scaling import scaled_layout, standardized_layout
 from torch_ct.heads.solving import HeadProblems
+from torch_ct.heads.tuning.options import DEFAULT_WEIGHT_DECAY
+from torch_ct.heads.tuning.scaling import tuned_layout
+from torch_ct.heads.tuning.tune import Tuner
 from torch_ct.oracles.precision import ordinary_torch
 from torch_ct.problem.objective import per_group
 from torch_ct.problem.tables import as_array
@@ -30,9 +33,12 @@ def fit_head(
     targets: Any,
     groups: Any,
     loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
-    weight_decay: float | Sequence[float] = 1e-4,
+    weight_decay: float | Sequence[float] = DEFAULT_WEIGHT_DECAY,
     bias: bool = True,
     *,
+    tune: bool = False,
+    folds: Any = None,
+    floors: Mapping[Any, float] | None = None,
     bias_decay: float | None = None,
     tol: float = 1e-6,
     rtol: float = 1e-9,
@@ -74,9 +80,18 @@ def fit_head(
             function gets floats as they are, and other labels as positions in `classes`, with an output for each. If
             it takes only one output, it gets integers as they are. It is traced to prove that it is convex.
         weight_decay: The strength of the ridge. With `validation`, a sequence of candidates, or a number that stands
-            for 13 of them, from 100,000 times it down to a tenth of it.
+            for 13 of them, from 100,000 times it down to a tenth of it. With `tune`, what you give are the only
+            candidates, and by default it is searched for freely.
         bias: Whether the head has a bias.
-        bias_decay: The strength of the ridge on the bias, which must be positive. The default is `weight_decay`.
+        tune: Choose the columns' scaling, `weight_decay` and `offsets` for the best worst-group accuracy on unseen
+            rows, from held-out predictions. For regression, multi-label targets and your own loss, it is the
+            worst-group held-out loss. It contradicts `offsets`, `adjustment`, `uncertainty` and `standardize`.
+        folds: With `tune`, the number of folds, by default 5. Or an id for each row or example: rows with one id are
+            held out together. Up to ten ids are the folds themselves, and more are dealt into five.
+        floors: With `tune`, a mapping from groups to the least held-out accuracy that each must have. The goal is
+            then the best accuracy over all rows that keeps them. A warning names the floors that were not met.
+        bias_decay: The strength of the ridge on the bias, which must be positive. The default is `weight_decay`, and
+            1e-8 with `tune`.
         tol: The fit is certified once `upper - lower` is at most this, or at most `rtol * |upper|`.
         rtol: See `tol`.
         uncertainty: A `CVaR` or a penalty, to guard a mixture of groups rather than the single worst. Its default
@@ -97,10 +112,11 @@ def fit_head(
         dtype: The head's. The default is that of a floating tensor, and otherwise float32 or float64, as fits the data.
         validation: `(features, targets, groups)`, on which `weight_decay` is chosen: by worst-group accuracy if each
             row has one class, and otherwise by worst-group loss. A data frame's columns are matched by name.
+            With `tune`, these rows do the scoring instead of folds.
         method: "auto", or one of the paper's methods by name.
         method_options: The settings of that method.
         smoothness: A bound on the curvature of the losses, for the paper's methods.
-        max_passes: The most passes over the data, for each candidate `weight_decay`.
+        max_passes: The most passes over the data, for each candidate `weight_decay`. With `tune`, for the whole call.
         max_seconds: The same in seconds.
         writer: A TensorBoard `SummaryWriter`, which gets the bounds and each group's loss and weight.
         process_group: Each rank passes its own rows, and all get the same result.
@@ -125,7 +141,11 @@ def fit_head(
         group_offsets += 0.0 if offsets is None else per_group(offsets, data.names, "offsets", default=0.0)
         weighting = group_weighting(data.names, data.masses, uncertainty, group_offsets)
         dtype, device = dtype or data.features.dtype, data.losses.table.device
-        layout = standardized_layout(data, dtype) if standardize else scaled_layout(data, dtype)
+        tuner = None if options.tuning is None else Tuner(data, held_out, options, began, writer)
+        if tuner is not None:
+            layout = tuned_layout(data, held_out, dtype)
+        else:
+            layout = standardized_layout(data, dtype) if standardize else scaled_layout(data, dtype)
         settings = {
             "loss": loss if isinstance(loss, str) else "custom",
             "bias": bool(bias),
@@ -133,10 +153,17 @@ def fit_head(
             "label_smoothing": float(label_smoothing),
             "weighted_rows": sample_weight is not None or class_weight is not None,
         }
-        problems = HeadProblems(data, layout, weighting, layout.read(anchor, "anchor", device), settings)
-        start = layout.round(problems.anchor if init is None else layout.read(init, "init", device))
-        fitted, path = follow_path(problems, options, start, held_out)
-        warn_of_tiny_groups(data, fitted.certificate)
+        anchor = layout.read(anchor, "anchor", device)
+        start = layout.round(anchor if init is None else layout.read(init, "init", device))
+        if tuner is None:
+            fitted, path = follow_path(
+                HeadProblems(data, layout, weighting, anchor, settings), options, start, held_out
+            )
+            warn_of_tiny_groups(data, fitted.certificate)
+        else:
+            group_offsets = tuner.choose(anchor, start)
+            weighting = group_weighting(data.names, data.masses, None, group_offsets)
+            fitted, path = tuner.certify(HeadProblems(data, layout, weighting, anchor, settings | {"tune": True})), ()
     certificate = replace(fitted.certificate, seconds=options.ranks.gather(time.perf_counter() - began)[0])
     warn_unless_certified(certificate)
     warn_of_large_means(layout, certificate)
@@ -145,7 +172,7 @@ def fit_head(
         certificate=certificate,
         classes=None if data.targets.classes is None else as_array(data.targets.classes, "classes"),
         weight_decay=certificate.settings["weight_decay"],
-        report=GroupReport(certificate, data.sizes, fitted.accuracies),
+        report=GroupReport(certificate, data.sizes, fitted.accuracies, *(() if tuner is None else tuner.held_out)),
         path=path,
         offsets=dict(zip(data.names, group_offsets.tolist(), strict=True)),
         _form=Form(data.features.schema, data.targets.kind, data.vector_targets),

@@ -9,6 +9,7 @@ import torch
 
 from torch_ct.driver.run import Controls
 from torch_ct.heads.inputs.options import LossOptions
+from torch_ct.heads.tuning.options import Tuning
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.monitor.board import Board
 from torch_ct.oracles.distributed.ranks import Ranks
@@ -20,7 +21,7 @@ _PATH = 10.0 ** (np.arange(10, -3, -1) / 2)  # multiples of a single weight_deca
 
 @dataclass(frozen=True)
 class FitOptions:
-    """`decays` are the candidates for `weight_decay`, strongest first."""
+    """`decays` are the candidates for `weight_decay`, strongest first. With `tuning`, it holds them instead."""
 
     loss: LossOptions
     decays: list[float]
@@ -29,6 +30,7 @@ class FitOptions:
     controls: Controls
     budget: Budget
     ranks: Ranks
+    tuning: Tuning | None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "FitOptions":
@@ -39,9 +41,10 @@ class FitOptions:
         if given["bias_decay"] is not None and not given["bias"]:
             raise ValueError("bias_decay applies only to a head with a bias")
         loss = {item.name: given[item.name] for item in fields(LossOptions)} | {"bias": bool(given["bias"])}
+        tuning = Tuning.parse(given)
         return cls(
             loss=LossOptions(**loss),
-            decays=_decays(given["weight_decay"], given["validation"]),
+            decays=_decays(given["weight_decay"], given["validation"]) if tuning is None else [],
             bias_decay=None if given["bias_decay"] is None else decay(given["bias_decay"], "bias_decay"),
             adjustment=number(given["adjustment"], "adjustment", zero=True),
             controls=Controls(
@@ -51,6 +54,7 @@ class FitOptions:
             ),
             budget=Budget.parse(given["max_passes"], given["max_seconds"], final=True),
             ranks=ranks,
+            tuning=tuning,
         )
 
 

@@ -1,0 +1,1 @@
+"""`tune=True`: choose the scaling, the weight decay and the groups' offsets from held-out predictions."""

@@ -1,0 +1,58 @@
+"""What the search minimizes, as a function of the groups' held-out errors."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.special import log_ndtr
+
+_OVERALL = 0.2  # five points over all rows are worth one point of the worst group
+_REACH, _NODES = 5.0, 64  # the expected maximum is integrated over so many standard errors, at so many points
+_STIFFNESS = 200.0  # a floor missed by one point costs one point over all rows, and by two points four
+
+
+class Goal(ABC):
+    """`masses` are the groups' shares of the rows. Only the `scored` groups have enough rows to be aimed at."""
+
+    def __init__(self, masses: np.ndarray, scored: np.ndarray) -> None:
+        self.masses, self.scored = masses, scored
+
+    @abstractmethod
+    def cost(self, errors: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        """The cost of errors that have the standard errors `noise`, and its gradient in them."""
+
+
+class WorstGroup(Goal):
+    """The expected error of the worst group, given how uncertain each is, with a little of the overall error.
+
+    A group counts by its chance of being the worst, so that differences within the noise move little weight.
+    """
+
+    def cost(self, errors: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        if not self.scored.any():
+            return float(self.masses @ errors), self.masses
+        chances = np.zeros(len(errors))
+        worst, chances[self.scored] = _expected_maximum(errors[self.scored], noise[self.scored])
+        cost = worst + _OVERALL * float(self.masses @ errors)
+        return cost / (1 + _OVERALL), (chances + _OVERALL * self.masses) / (1 + _OVERALL)
+
+
+class Floors(Goal):
+    """The overall error, with a steep penalty on each group's error above `allowed`."""
+
+    def __init__(self, masses: np.ndarray, scored: np.ndarray, allowed: np.ndarray) -> None:
+        super().__init__(masses, scored)
+        self.allowed = allowed
+
+    def cost(self, errors: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        excess = np.where(self.scored, np.maximum(errors - self.allowed, 0), 0)
+        return float(self.masses @ errors + _STIFFNESS / 2 * excess @ excess), self.masses + _STIFFNESS * excess
+
+
+def _expected_maximum(means: np.ndarray, deviations: np.ndarray) -> tuple[float, np.ndarray]:
+    """The mean of the largest of independent normal variables, and each one's chance of being it."""
+    levels = np.linspace((means - _REACH * deviations).max(), (means + _REACH * deviations).max(), _NODES)
+    scores = (levels[:, None] - means) / deviations
+    below = log_ndtr(scores)
+    density = np.exp(below.sum(1, keepdims=True) - below - scores**2 / 2) / deviations
+    density /= density.sum()
+    return float(density.sum(1) @ levels), density.sum(0)

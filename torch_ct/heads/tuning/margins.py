@@ -1,0 +1,54 @@
+"""Each group's held-out error as a smooth function of a shift of the classes' biases.
+
+A count of errors is noisy and has no slope. So each row counts as wrong with the probability that its margin, blurred
+by normal noise, is negative. The fewer rows a group has, the more it is blurred, until its error is in effect that of
+a normal distribution with its margins' mean and spread.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from torch_ct.heads.tuning.predictions import Predictions
+
+_BLUR, _BLUR_POWER = 6.0, -0.4  # the noise over the margins' spread: 1.5 for 30 rows, 0.6 for 300 and 0.2 for 5,000
+_BORROWED_ROWS = 20  # a group's spread is pooled with the typical one, as if that came from so many rows
+_LEAST_SPREAD = 1e-6  # of logits, for a head that is constant
+
+
+class SmoothErrors:
+    """`unit` is the typical spread of a group's margins. A shift is measured in it."""
+
+    def __init__(self, predictions: Predictions, classes: int) -> None:
+        rows, margins = predictions.rows, predictions.margins
+        assert margins is not None and predictions.rivals is not None and rows.classes is not None
+        self._rows, self._own, self._rivals, self.classes = rows, rows.classes, predictions.rivals, classes
+        counts, nearest = np.maximum(predictions.counts, 1), margins[:, 0]
+        variances = rows.variance(nearest) + _LEAST_SPREAD**2
+        typical = np.average(variances, weights=np.minimum(rows.counts, _BORROWED_ROWS))
+        pooled = (counts * variances + _BORROWED_ROWS * typical) / (counts + _BORROWED_ROWS)
+        self.unit = math.sqrt(typical)
+        # The margins are drawn in towards their mean, so that with the noise they have the pooled variance.
+        blur = _BLUR * counts**_BLUR_POWER
+        signal = pooled / (1 + blur**2)
+        drawn_in = (nearest - rows.mean(nearest)[rows.groups]) * (np.sqrt(signal / variances) - 1)[rows.groups]
+        self._margins = margins + drawn_in[:, None].astype(np.float32)
+        self._sharpness = (1 / (blur * np.sqrt(signal))).astype(np.float32)[rows.groups]
+
+    def errors(self, shift: np.ndarray) -> np.ndarray:
+        """Each group's error if `unit * shift` were added to the classes' logits."""
+        moved = (self.unit * shift).astype(np.float32)
+        leads, rival = self._margins[:, 0] - moved[self._rivals[:, 0]], self._rivals[:, 0]
+        for margins, rivals in zip(self._margins.T[1:], self._rivals.T[1:], strict=True):
+            other = margins - moved[rivals]
+            leads, rival = np.minimum(leads, other), np.where(other < leads, rivals, rival)
+        self._last = (leads + moved[self._own]) * self._sharpness, rival
+        return self._rows.mean(ndtr(-self._last[0]))
+
+    def slope(self, sensitivities: np.ndarray) -> np.ndarray:
+        """The gradient of `sensitivities @ errors(shift)`, at the shift of the last call."""
+        scores, rival = self._last
+        density = np.exp(-np.square(scores) / 2) * self._sharpness * (self.unit / math.sqrt(2 * math.pi))
+        pull = density * self._rows.shares * sensitivities[self._rows.groups]
+        return np.bincount(rival, pull, self.classes) - np.bincount(self._own, pull, self.classes)

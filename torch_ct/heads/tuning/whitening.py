@@ -1,0 +1,79 @@
+"""The features' main directions, with which the search's steps are whitened.
+
+Only products with the rows are needed, so dense, sparse, mapped and sharded features are all treated alike.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_ct.heads.data import HeadData
+from torch_ct.heads.tuning.meter import Meter
+from torch_ct.heads.tuning.stack import back_through, product_dtype
+
+_DIRECTIONS = 128  # more saved few passes, since the weight decay outweighs the variance of the others
+_VALUES = 2**20  # the most in the matrix of directions, which must stay small beside very wide features
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The covariance is about `variances` along the rows of `directions`, and `rest` in all other directions."""
+
+    mean: Tensor
+    directions: Tensor
+    variances: Tensor
+    rest: float
+    bias: bool
+
+    @classmethod
+    def estimate(cls, data: HeadData, meter: Meter) -> "Whitening":
+        """Randomized subspace iteration on the group-balanced covariance. A collective of three passes."""
+        table, bias = data.losses.table, data.losses.bias
+        shares = data.losses.coefficients / len(data.names)
+        mean = shares.new_zeros(table.width)
+        if bias:
+            meter.start_pass(gradient=False)
+            for chunk, rows in table.read(product_dtype(data)):
+                mean += back_through(data, rows, shares[None, chunk.span])[0]
+            data.ranks.sum(mean)
+        count = max(1, min(_DIRECTIONS, table.width, _VALUES // table.width))
+        generator = torch.Generator().manual_seed(0)
+        image = torch.randn(count, table.width, dtype=torch.float64, device="cpu", generator=generator).to(mean.device)
+        for _ in range(2):
+            meter.start_pass(gradient=True)
+            basis = torch.linalg.qr(image.T)[0].T
+            image = _times_covariance(data, basis, shares, mean)
+        variances, rotation = torch.linalg.eigh(image @ basis.T)
+        variances = variances.clamp(min=0)
+        return cls(mean.float(), (rotation.T @ basis).float(), variances.float(), float(variances[0]), bias)
+
+    def spread(self, heads: Tensor) -> Tensor:
+        """The mean squared logit of each head, summed over its outputs."""
+        weight = heads[..., : len(self.mean)]
+        total = (weight @ self.directions.T).square() @ (self.variances - self.rest)
+        total += self.rest * weight.square().sum(-1)
+        if self.bias:
+            total += (heads[..., -1] + weight @ self.mean).square()
+        return total.sum(-1)
+
+    def solve(self, gradients: Tensor, curvature: Tensor, decay: float) -> Tensor:
+        """Newton's step for each head, if each row's loss had that head's `curvature` in every logit."""
+        weight, bias = gradients[..., : len(self.mean)], gradients[..., len(self.mean) :]
+        curvature = curvature[:, None, None]
+        if self.bias:
+            weight = weight - bias * self.mean
+        elsewhere = 1 / (curvature * self.rest + decay)
+        along = (weight @ self.directions.T) * (1 / (curvature * self.variances + decay) - elsewhere)
+        step = along @ self.directions + weight * elsewhere
+        return torch.cat([step, bias / curvature - (step @ self.mean)[..., None]], -1) if self.bias else step
+
+
+def _times_covariance(data: HeadData, basis: Tensor, shares: Tensor, mean: Tensor) -> Tensor:
+    table, dtype = data.losses.table, product_dtype(data)
+    probes = basis.to(dtype).contiguous().to(table.home if dtype == torch.float32 else table.device)
+    image, centre = torch.zeros_like(basis), (basis @ mean).to(dtype)[:, None]
+    for chunk, rows in table.read(dtype):
+        centred = rows.forward(probes).to(table.device).sub_(centre)
+        image += back_through(data, rows, centred.mul_(shares[chunk.span].to(dtype)))
+    return data.ranks.sum(image)
