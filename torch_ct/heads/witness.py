@@ -62,15 +62,16 @@ class HeadWitness:
         claimed = np.array(list(certificate.losses.values()))
         covered = claimed + head_excess + loss_excess + fold_error * scores.slopes
         rise = self.problem.worst(covered, 0.0)[0] - self.problem.worst(claimed, 0.0)[0]
-        upper = certificate.upper + max(rise, 0.0) + fold_error * self._bias_pull(result.x)
-        lower = certificate.lower - float(loss_excess.max())
-        self.charge = float(upper - certificate.upper + loss_excess.max())
+        # The ridge is on the bias at the columns' means, which are rounded too, so that error moves both bounds.
+        ridge_error = fold_error * self._bias_pull(result.x)
+        rise, drop = max(float(rise), 0.0) + ridge_error, float(loss_excess.max()) + ridge_error
+        lower, upper, self.charge = certificate.lower - drop, certificate.upper + rise, rise + drop
         reopened = certificate.certified and upper - lower > self.tolerance.at(upper)
         losses = np.where(head_excess > 0, scores.losses, claimed)
         return replace(
             certificate,
             lower=lower,
-            upper=float(upper),
+            upper=upper,
             losses=dict(zip(certificate.losses, losses.tolist(), strict=True)),
             status=Status.PRECISION_LIMIT if reopened else certificate.status,
         )
