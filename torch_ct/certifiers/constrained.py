@@ -1,15 +1,18 @@
 """Learning under a few constraints, as the paper's exact-penalty problem."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import nn
 
 from torch_ct.certifiers.certifier import Certifier
-from torch_ct.certifiers.model_losses import ModelLosses, closure_source
+from torch_ct.certifiers.model_losses import ModelLosses
+from torch_ct.certifiers.sources import ClosureSource
 from torch_ct.dual.domains import finite_array
 from torch_ct.methods.choice import MethodChoice
+from torch_ct.oracles.closures.pieces import Pieces
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.labels import plain
 from torch_ct.problem.tolerance import Tolerance, number
@@ -19,13 +22,73 @@ OBJECTIVE = "objective"
 _FIRST_CAP = 4.0  # the paper's
 
 
-class ConstrainedCertifier(Certifier):
-    """Minimize `objective() + weight_decay/2 |x - anchor|^2` subject to `closure() <= bound` for each constraint.
+@dataclass(frozen=True)
+class _ConstraintSource:
+    """`constraints` is the user's own mapping, which they may still edit."""
 
-    `constraints` maps a name to `(closure, bound)`. The bounds are on the exact-penalty problem, which adds each
-    violation times a cap on its multiplier. With `max_multiplier` the cap is that number. Without, caps rise until
-    every violation is at most `feasibility_tol`, or the run ends `infeasible`. `group_sizes` has an entry for each
-    constraint and one for "objective". The other arguments are those of `GroupDROCertifier`.
+    objective: Callable[[], Any]
+    constraints: Any
+    group_sizes: Any
+    ranks: Ranks
+
+    def read(self) -> tuple[Pieces, np.ndarray | None]:
+        closures = {name: closure for name, (closure, _) in self.contents().items()}
+        return ClosureSource(closures, self.group_sizes, self.ranks, "the objective and constraints").read()
+
+    def contents(self) -> dict[Hashable, tuple[Any, float]]:
+        """Each loss's closure and bound. The objective comes first."""
+        if not isinstance(self.constraints, Mapping) or not self.constraints:
+            raise TypeError("constraints must be a nonempty mapping from a name to (closure, bound)")
+        if OBJECTIVE in self.constraints:
+            raise ValueError(f"constraints cannot use the name {OBJECTIVE!r}, under which the objective is reported")
+        table: dict[Hashable, tuple[Any, float]] = {OBJECTIVE: (self.objective, 0.0)}
+        for name, pair in self.constraints.items():
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError(f"the constraint {name!r} must be a pair (closure, bound)")
+            bound = finite_array(pair[1], f"the bound of {name!r}")
+            if bound.size != 1:
+                raise TypeError(f"the bound of {name!r} must be one number")
+            table[plain(name)] = pair[0], bound.item()
+        return table
+
+
+class ConstrainedCertifier(Certifier):
+    """An optimizer that minimizes one loss while others stay under bounds, and proves how close to the best it is.
+
+    It minimizes `objective() + weight_decay/2 |x - anchor|^2`, where x is every parameter of `model` that requires
+    grad. The bounds are on that sum plus a price for each violation: the violation times a cap on its multiplier. So
+    `lower` holds for every model that meets the constraints.
+
+    Args:
+        model: The module to train. It is evaluated in eval mode.
+        objective: A closure that takes no argument and returns the loss, or yields pieces that sum to it.
+        constraints: A mapping from a name to `(closure, bound)`, which asks for `closure() <= bound`.
+        weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
+        max_multiplier: A fixed cap, so that a constraint which costs more to meet is violated. By default the caps rise
+            until every constraint holds, or the run ends `infeasible`.
+        tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`, and the constraints hold.
+        rtol: The relative part of that tolerance.
+        feasibility_tol: The largest violation that counts as holding, in each constraint's own units.
+        anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
+        method: "auto", or the paper's "transport".
+        method_options: Settings of the paper's method.
+        smoothness: A bound on the losses' curvature, for the paper's method. It is estimated otherwise.
+        oracle_error: A bound on the error of each loss, if the closures are inexact. Both bounds allow for it.
+        group_sizes: With a `process_group`, this rank's number of rows for "objective" and for each constraint.
+        writer: A TensorBoard `SummaryWriter` for the bounds, multipliers and violations.
+        process_group: The ranks over which the rows are spread. Each closure returns the mean over its rank's rows.
+
+    Returns:
+        A `torch.optim.Optimizer`. Call `solve()`, or `step()` until `done`.
+
+    Example:
+        >>> import torch
+        >>> from torch_ct import ConstrainedCertifier
+        >>> model = torch.nn.Linear(1, 1, bias=False)
+        >>> limit = {"small": (lambda: model.weight.sum(), 1.0)}
+        >>> certificate = ConstrainedCertifier(model, lambda: (model.weight - 3).square().sum(), limit).solve()
+        >>> certificate.certified, round(model.weight.item(), 3), round(certificate.weights["small"], 1)
+        (True, 1.0, 4.0)
     """
 
     def __init__(
@@ -48,26 +111,14 @@ class ConstrainedCertifier(Certifier):
         writer: Any = None,
         process_group: Any = None,
     ) -> None:
-        if not isinstance(constraints, Mapping) or not constraints:
-            raise TypeError("constraints must be a nonempty mapping from a name to (closure, bound)")
-        if OBJECTIVE in constraints:
-            raise ValueError(f"constraints cannot use the name {OBJECTIVE!r}, under which the objective is reported")
-        closures: dict[Hashable, Any] = {OBJECTIVE: objective}
-        self._bounds: dict[Hashable, float] = {OBJECTIVE: 0.0}
-        for name, pair in constraints.items():
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise TypeError(f"the constraint {name!r} must be a pair (closure, bound)")
-            bound = finite_array(pair[1], f"the bound of {name!r}")
-            if bound.size != 1:
-                raise TypeError(f"the bound of {name!r} must be one number")
-            closures[name], self._bounds[plain(name)] = pair[0], bound.item()
         self._max_multiplier = None if max_multiplier is None else number(max_multiplier, "max_multiplier")
         self._feasibility_tol = number(feasibility_tol, "feasibility_tol")
         ranks, choice = Ranks(process_group), MethodChoice.parse(method, method_options, smoothness)
-        source = closure_source(closures, group_sizes, ranks, "the objective and constraints")
-        super().__init__(
-            model, source, weight_decay, Tolerance.parse(tol, rtol), choice, anchor, oracle_error, writer, ranks
+        self._source, tolerance = (
+            _ConstraintSource(objective, constraints, group_sizes, ranks),
+            Tolerance.parse(tol, rtol),
         )
+        super().__init__(model, self._source, weight_decay, tolerance, choice, anchor, oracle_error, writer, ranks)
 
     @property
     def multipliers(self) -> Mapping[Hashable, float]:
@@ -82,7 +133,8 @@ class ConstrainedCertifier(Certifier):
     def _weighting(self, losses: ModelLosses) -> Weighting:
         if losses.sizes is not None and not losses.sizes.all():
             raise ValueError(f"{losses.names[int(losses.sizes.argmin())]!r} has no rows in group_sizes")
-        bounds = np.array([self._bounds[name] for name in losses.names])
+        table = self._source.contents()
+        bounds = np.array([table[name][1] for name in losses.names])
         caps = np.full(len(bounds), self._max_multiplier or _FIRST_CAP)
         if self._max_multiplier is None:
             # A constraint in small units needs a large multiplier. One in large units would block every line search.

@@ -1,45 +1,61 @@
 """Certified worst-group training of any module."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from torch import Tensor, nn
 
 from torch_ct.certifiers.certifier import Certifier
-from torch_ct.certifiers.loader_pieces import LoaderPieces
-from torch_ct.certifiers.model_losses import ModelLosses, closure_source
+from torch_ct.certifiers.model_losses import ModelLosses
+from torch_ct.certifiers.sources import ClosureSource, LoaderSource, Source
 from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.networks.batches import Unpack
-from torch_ct.oracles.closures.pieces import Pieces
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.tolerance import Tolerance
 from torch_ct.problem.weighting import Weighting, group_weighting
 
 
-@dataclass(frozen=True)
-class _Batches:
-    model: nn.Module
-    loader: Iterable[Any]
-    loss_fn: Callable[[Any, Any], Tensor]
-    unpack: Unpack | None
-
-    def source(self) -> tuple[Pieces, np.ndarray]:
-        pieces = LoaderPieces(self.model, self.loader, self.loss_fn, self.unpack)
-        return pieces, pieces.sizes
-
-
 class GroupDROCertifier(Certifier):
-    """Minimize `max over w of sum_g w_g (L_g + offset_g) - penalty(w) + weight_decay/2 |x - anchor|^2`.
+    """An optimizer that minimizes the worst group's loss, and proves how close to the best model it has come.
 
-    x is every parameter of `model` that requires grad, biases included. `group_losses` is a mapping from name to
-    closure, a sequence of closures, or one closure that returns all the losses as a vector. A closure takes no
-    argument and returns its loss without calling `backward`, or yields pieces that sum to it.
+    The objective is `max_g (L_g + offset_g) + weight_decay/2 |x - anchor|^2`, where x is every parameter of `model`
+    that requires grad, biases included. There is no learning rate. A lower bound needs losses that are convex in x; any
+    other model is trained to a stationary point.
 
-    The run is certified at `gap <= max(tol, rtol * |upper|)`. `group_sizes` gives each group's number of rows: on
-    this rank if there is a `process_group`, which requires it. `oracle_error` bounds the error of each loss.
+    Args:
+        model: The module to train. It is evaluated in eval mode.
+        group_losses: A mapping from group name to closure, a sequence of closures, or one closure that returns all the
+            losses as a vector. A closure takes no argument, and returns its loss without calling `backward`, or yields
+            pieces that sum to it.
+        weight_decay: The strength of the ridge, above zero: one number, or a mapping from parameter names to numbers.
+            A key may be the end of a name, so "bias" stands for "fc.bias".
+        tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
+        rtol: The relative part of that tolerance.
+        uncertainty: A `CVaR`, `ChiSquarePenalty`, `L1Penalty` or `KLPenalty`, which replaces the worst group by a
+            milder worst-case mixture of groups.
+        offsets: A number added to each group's loss, as a mapping by name or a sequence.
+        anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
+        method: "auto", or the paper's "transport" or "two_point".
+        method_options: Settings of the paper's methods.
+        smoothness: A bound on the losses' curvature, for the paper's methods. They estimate it otherwise.
+        oracle_error: A bound on the error of each loss, if the closures are inexact. Both bounds allow for it.
+        group_sizes: Each group's number of rows, which gives `uncertainty` its default reference. With a
+            `process_group` it is required, and counts this rank's rows.
+        writer: A TensorBoard `SummaryWriter` for the bounds, losses and weights.
+        process_group: The ranks over which the rows are spread. Each closure returns the mean over its rank's rows.
+
+    Returns:
+        A `torch.optim.Optimizer`. Call `solve()`, or `step()` until `done`.
+
+    Example:
+        >>> import torch
+        >>> from torch_ct import GroupDROCertifier
+        >>> model, x = torch.nn.Linear(1, 1), torch.tensor([[0.0], [1.0]])
+        >>> losses = {"low": lambda: (model(x) + 1).square().mean(), "high": lambda: (model(x) - 1).square().mean()}
+        >>> certificate = GroupDROCertifier(model, losses, weight_decay=1e-2).solve()
+        >>> certificate.certified, round(certificate.upper, 4)
+        (True, 1.0)
     """
 
     def __init__(
@@ -62,11 +78,10 @@ class GroupDROCertifier(Certifier):
         process_group: Any = None,
     ) -> None:
         ranks = Ranks(process_group)
-        if not isinstance(group_losses, _Batches):
-            source = closure_source(group_losses, group_sizes, ranks, "group_losses")
-        elif group_sizes is None:
-            source = group_losses.source
-        else:
+        source: Source = group_losses
+        if not isinstance(group_losses, LoaderSource):
+            source = ClosureSource(group_losses, group_sizes, ranks, "group_losses")
+        elif group_sizes is not None:
             raise TypeError("from_loader counts the groups itself, and takes no group_sizes")
         self._uncertainty, self._offsets = uncertainty, offsets
         choice = MethodChoice.parse(method, method_options, smoothness)
@@ -83,14 +98,61 @@ class GroupDROCertifier(Certifier):
         weight_decay: float | Mapping[str, float] = 1e-4,
         *,
         unpack: Unpack | None = None,
+        tol: float = 1e-6,
+        rtol: float = 1e-9,
+        uncertainty: Uncertainty | None = None,
+        offsets: Any = None,
+        anchor: Any = None,
+        method: str = "auto",
+        method_options: Mapping[str, Any] | None = None,
+        smoothness: float | None = None,
+        oracle_error: float = 0.0,
+        writer: Any = None,
+        process_group: Any = None,
         **options: Any,
     ) -> Self:
-        """A certifier whose pass is one pass over `loader`, with one batch's graph alive at a time.
+        """A certifier whose groups' losses are means over the rows of a loader. One batch's graph is alive at a time.
 
-        Batches are `(inputs, targets, groups)`, dicts, or anything that `unpack` turns into such a triple.
-        `loss_fn(outputs, targets)` returns a loss per row. `options` are those of the constructor.
+        Args:
+            model: The module to train. It is evaluated in eval mode.
+            loader: A `DataLoader` or a list of batches, which gives the same rows at every pass, in any order. A batch
+                is `(inputs, targets, groups)`, a dict with keys such as "labels" and "group", or what `unpack` reads.
+            loss_fn: `loss_fn(outputs, targets)` returns one loss per row, as with `reduction="none"`. With a label for
+                each token, it also averages or sums each row's tokens.
+            weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
+            unpack: A function from a batch to `(inputs, targets, groups)`.
+            tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
+            rtol: The relative part of that tolerance.
+            uncertainty: A milder adversary than the worst group. Its default reference is the groups' shares of rows.
+            offsets: A number added to each group's loss, as a mapping by label or a sequence.
+            anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
+            method: "auto", or the paper's "transport" or "two_point".
+            method_options: Settings of the paper's methods.
+            smoothness: A bound on the losses' curvature, for the paper's methods.
+            oracle_error: A bound on the error of each group's loss. Both bounds allow for it.
+            writer: A TensorBoard `SummaryWriter` for the bounds, losses and weights.
+            process_group: The ranks over which the rows are spread. Each rank passes a loader of its own shard.
+            **options: Further arguments for the constructor of a subclass.
+
+        Returns:
+            The certifier. The loader has been read twice, to count the groups and to check the losses.
+
+        Example:
+            >>> import torch
+            >>> from torch_ct import GroupDROCertifier
+            >>> x = torch.linspace(-1, 1, 12)[:, None]
+            >>> loader = [(x, (x[:, 0] > 0).long(), torch.arange(12) % 2)]
+            >>> loss_fn = torch.nn.CrossEntropyLoss(reduction="none")
+            >>> GroupDROCertifier.from_loader(torch.nn.Linear(1, 2), loader, loss_fn, 1e-2).solve().certified
+            True
         """
-        return cls(model, _Batches(model, loader, loss_fn, unpack), weight_decay, **options)
+        ranks = Ranks(process_group)
+        source = ranks.together(lambda: LoaderSource(model, loader, loss_fn, unpack, ranks))
+        return cls(
+            model, source, weight_decay, tol=tol, rtol=rtol, uncertainty=uncertainty, offsets=offsets, anchor=anchor,
+            method=method, method_options=method_options, smoothness=smoothness, oracle_error=oracle_error,
+            writer=writer, process_group=process_group, **options,
+        )  # fmt: skip
 
     def _weighting(self, losses: ModelLosses) -> Weighting:
         return group_weighting(losses.names, losses.sizes, self._uncertainty, self._offsets)

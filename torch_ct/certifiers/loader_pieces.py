@@ -1,18 +1,23 @@
 """Group losses from a loader, one batch's graph at a time."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler, RandomSampler, SubsetRandomSampler
 
-from torch_ct.networks.batches import Unpack, call_model, read_batches, take_rows, to_device
-from torch_ct.oracles.closures.pieces import Guard, Piece
+from torch_ct.networks.batches import Batches
+from torch_ct.networks.calling import call_model, device_of
+from torch_ct.networks.nested import has_rows, take_rows, to_device
+from torch_ct.oracles.closures.pieces import CalledBackward, Piece, RowsChangedError
 from torch_ct.oracles.linear.custom_loss import per_row
+from torch_ct.oracles.parameters import float64_device
+from torch_ct.oracles.precision import Guard
 from torch_ct.problem.labels import MAX_GROUPS, Membership, check_group_count, in_order
+
+_BLOCK = 64  # rows that are added one after another; the sums of such blocks are added pairwise
 
 
 class LoaderPieces:
@@ -20,18 +25,13 @@ class LoaderPieces:
 
     separate = True
 
-    def __init__(
-        self, model: nn.Module, loader: Iterable[Any], loss_fn: Callable[[Any, Any], Tensor], unpack: Unpack | None
-    ) -> None:
-        if isinstance(loader, Iterator):
-            raise TypeError("loader is an iterator, which can be read only once. Pass a DataLoader or a list.")
-        if not callable(loss_fn):
-            raise TypeError(f"loss_fn must be a function of (outputs, targets); got {loss_fn!r}")
-        _check_whole(loader)
-        self.model, self.loader, self.loss_fn, self.unpack = model, loader, loss_fn, unpack
+    def __init__(self, model: nn.Module, batches: Batches, loss_fn: Callable[[Any, Any], Tensor]) -> None:
+        self.model, self.batches, self.loss_fn = model, batches, loss_fn
+        self.can_split = True
         counts: Counter[Hashable] = Counter()
-        for _, _, groups in read_batches(loader, unpack):
+        for inputs, targets, groups in batches:
             members = Membership.parse(groups)
+            self.can_split &= has_rows(inputs, members.length) and has_rows(targets, members.length)
             sizes = np.bincount(members.codes, minlength=len(members.labels))
             counts.update(dict(zip(members.labels, sizes.tolist(), strict=True)))
             if len(counts) > MAX_GROUPS:
@@ -41,38 +41,53 @@ class LoaderPieces:
         self.sizes = np.array([counts[name] for name in names], dtype=np.float64)
         self._index = {name: position for position, name in enumerate(names)}
 
-    def __call__(self, guard: Guard, separately: bool) -> Iterator[Piece]:
-        device = next(p for p in self.model.parameters() if p.requires_grad).device
-        for inputs, targets, groups in read_batches(self.loader, self.unpack):
-            inputs, targets, members = to_device(inputs, device), to_device(targets, device), Membership.parse(groups)
-            positions = np.array([self._index.get(label, -1) for label in members.labels])[members.codes]
-            if (positions < 0).any() or not self.sizes[positions].all():
-                # The loader has changed since it was counted. No fingerprint matches NaN, so it is counted again.
-                yield 0, torch.tensor(torch.nan)
-            elif separately:
+    def __call__(self, guard: Guard, split: bool) -> Iterator[Piece]:
+        device, seen = device_of(self.model), np.zeros(len(self.sizes) + 1)
+        for inputs, targets, groups in self.batches:
+            members = Membership.parse(groups)
+            positions = np.array([self._index.get(label, -1) for label in members.labels], dtype=np.int64)
+            positions = positions[members.codes]
+            np.add.at(seen, positions, 1)  # the last entry counts the rows of groups that are new
+            if (seen[:-1] > self.sizes).any() or seen[-1]:
+                continue  # to the end, since a loader may keep its place
+            inputs, targets = to_device(inputs, device, fresh=not split), to_device(targets, device, fresh=not split)
+            if split:
                 for position in np.unique(positions).tolist():
                     rows = torch.from_numpy(members.rows[positions == position])
                     part = take_rows(inputs, rows), take_rows(targets, rows)
-                    yield position, self._losses(*part, len(rows), guard).sum() / self.sizes[position]
+                    yield position, self._share(*part, len(rows), guard) / self.sizes[position]
             else:
-                yield None, self._totals(self._losses(inputs, targets, members.length, guard), members.rows, positions)
+                yield None, self._whole(inputs, targets, members, positions, guard)
+        if not np.array_equal(seen, np.append(self.sizes, 0)):
+            raise RowsChangedError
 
-    def _losses(self, inputs: Any, targets: Any, rows: int, guard: Guard) -> Tensor:
-        if rows == 1:  # splitting by group makes such batches, which a bare squeeze() in the user's code would break
-            twice = torch.zeros(2, dtype=torch.int64)
-            return self._losses(take_rows(inputs, twice), take_rows(targets, twice), 2, guard)[:1]
+    def _share(self, inputs: Any, targets: Any, rows: int, guard: Guard) -> Tensor:
+        """The sum of the losses of one group's rows in a batch."""
         with guard():
-            return per_row(self.loss_fn(call_model(self.model, inputs), targets), rows, "loss_fn")
+            return self._losses(inputs, targets, rows).sum()
 
-    def _totals(self, losses: Tensor, rows: np.ndarray, positions: np.ndarray) -> Tensor:
-        terms = losses[torch.from_numpy(rows)] / losses.new_tensor(self.sizes[positions])
-        return losses.new_zeros(len(self.sizes)).index_add(0, torch.from_numpy(positions).to(losses.device), terms)
+    def _whole(self, inputs: Any, targets: Any, members: Membership, positions: np.ndarray, guard: Guard) -> Tensor:
+        """What a batch adds to each group's mean."""
+        groups, rows = len(self.sizes), members.rows
+        block = max(_BLOCK, groups)  # which keeps the table of partial sums no larger than the batch
+        blocks = len(rows) // block + 1
+        cells = torch.from_numpy(positions * blocks + np.arange(len(rows)) // block)
+        with guard():
+            losses = self._losses(inputs, targets, members.length)[torch.from_numpy(rows)]
+            partial = losses.new_zeros(groups * blocks).index_add(0, cells.to(losses.device), losses)
+            return partial.view(groups, blocks).sum(1) / losses.new_tensor(np.maximum(self.sizes, 1))
 
-
-def _check_whole(loader: Any) -> None:
-    """Two passes could drop the same rows by chance, so this case is not left to the test for randomness."""
-    sampler, size = getattr(loader, "sampler", None), getattr(loader, "batch_size", None)
-    if not isinstance(sampler, RandomSampler | SubsetRandomSampler | DistributedSampler):
-        return
-    if getattr(sampler, "shuffle", True) and size and loader.drop_last and len(sampler) % size:
-        raise ValueError("loader shuffles and drops its last batch, so its losses are random. Pass drop_last=False.")
+    def _losses(self, inputs: Any, targets: Any, rows: int) -> Tensor:
+        """One loss for each row, in float64 so that long sums lose nothing."""
+        try:
+            losses = per_row(self.loss_fn(call_model(self.model, inputs), targets), rows, "loss_fn")
+        except CalledBackward:
+            raise ValueError(
+                "loss_fn calls backward(). Return the losses: the certifier differentiates them."
+            ) from None
+        except (RuntimeError, ValueError, IndexError):
+            if rows > 1 or not self.can_split:
+                raise
+            twice = torch.zeros(2, dtype=torch.int64)  # a bare `squeeze()` drops the dimension of a single row
+            return self._losses(take_rows(inputs, twice), take_rows(targets, twice), 2)[:1]
+        return losses.to(float64_device(losses.device)).double()

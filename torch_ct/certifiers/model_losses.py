@@ -2,58 +2,58 @@
 
 import math
 import random
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ct.certifiers.agreement import reordering_error
+from torch_ct.certifiers.sources import Source
 from torch_ct.methods.probes import noise
 from torch_ct.oracles.closures.losses import ClosureLosses
-from torch_ct.oracles.closures.pieces import Closures, Pieces
+from torch_ct.oracles.closures.pieces import RowsChangedError
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.distributed.sharding import ShardedLosses
+from torch_ct.oracles.flags import differentiable_rnns
 from torch_ct.oracles.isolation import undisturbed
-from torch_ct.oracles.parameters import Parameters
-from torch_ct.oracles.precision import Precision, ordinary_torch
-from torch_ct.problem.labels import check_group_count, in_order, plain, positions_in
-from torch_ct.problem.objective import check_parameter_count, per_group
+from torch_ct.oracles.oracle import MEMORY_BUDGET
+from torch_ct.oracles.parameters import Parameters, refuse_sharded
+from torch_ct.oracles.precision import Precision, is_out_of_memory, ordinary_torch
+from torch_ct.problem.labels import check_group_count, in_order, positions_in
+from torch_ct.problem.losses import Proof
+from torch_ct.problem.objective import check_parameter_count
 from torch_ct.problem.warn import warn
 
-Source = Callable[[], tuple[Pieces, np.ndarray | None]]  # this rank's pieces, and its rows in each group if known
+_PROBE_RADII = (0.1, 1e-4, 1e-8, 0.0)  # relative to the start; the next is tried when the losses overflow
+_RANDOM = (
+    "the losses are random: two evaluations at the same parameters differ, so no bound can hold. Remove augmentation, "
+    "sampling, dropout that ignores eval mode, and drop_last with shuffling. Shuffling alone is fine, unless a row's "
+    "loss depends on the rest of its batch. If the noise is bounded, declare it as oracle_error."
+)
 
 
-def closure_source(closures: Any, group_sizes: Any, ranks: Ranks, argument: str) -> Source:
-    def source() -> tuple[Pieces, np.ndarray | None]:
-        pieces = Closures(closures, argument)
-        if pieces.names:
-            check_group_count(len(pieces.names))
-            pieces.names = [plain(name) for name in pieces.names]
-        if group_sizes is None:
-            if ranks.size > 1:
-                raise ValueError("with process_group, pass group_sizes: this rank's number of rows in each group")
-            return pieces, None
-        by_name = isinstance(group_sizes, Mapping)
-        if pieces.names is None:
-            pieces.names = list(map(plain, group_sizes) if by_name else range(len(group_sizes)))
-        known = {name: rows for name, rows in group_sizes.items() if rows or name in pieces.names} if by_name else None
-        sizes = per_group(group_sizes if known is None else known, pieces.names, "group_sizes")
-        if (sizes < 0).any():
-            raise ValueError(f"group_sizes is negative for {pieces.names[int(sizes.argmin())]!r}")
-        pieces.skipped = {name for name, rows in zip(pieces.names, sizes, strict=True) if not rows}
-        return pieces, sizes
+@dataclass(frozen=True)
+class Liberties:
+    """What exact passes may do that the user's own loop does not. One is given up when it changes the losses.
 
-    return source
+    `noise` is the measured rounding error of a loss, where that is more than the usual allowance.
+    """
+
+    promote: bool = True
+    split: bool = True
+    noise: float = 0.0
 
 
 def trainable(model: nn.Module) -> dict[str, Tensor]:
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}; pass the model, not its parameters")
     tensors: dict[str, Tensor] = {name: p for name, p in model.named_parameters() if p.requires_grad}
+    refuse_sharded(model, tensors.values())
     for name, tensor in tensors.items():
-        if nn.parameter.is_lazy(tensor) or not tensor.is_floating_point():
+        if nn.parameter.is_lazy(tensor) or tensor.is_meta or not tensor.is_floating_point():
             raise TypeError(f"the parameter {name!r} must be real and initialized; run a lazy module once first")
     count = sum(tensor.numel() for tensor in tensors.values())
     if not count:
@@ -63,40 +63,33 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
 
 
 class ModelLosses:
-    """Construction is a collective, and makes `passes` gradient passes (one, unless the losses overflow).
+    """Construction is a collective. It makes one gradient pass, or more if the losses overflow.
 
     The fingerprint is the vector of losses at `probe`, a random point near the start. The start itself would not do:
-    at zero, most losses are the same for all data.
+    at zero, most losses are the same for all data. With `settle`, further passes make sure that it repeats.
+    The passes made here, and not by a solver, are counted in `gradient_calls` and `value_calls`.
     """
 
-    def __init__(self, model: nn.Module, source: Source, ranks: Ranks, oracle_error: float) -> None:
-        self.model, self.ranks, self.oracle_error = model, ranks, oracle_error
-        self.parameters = Parameters(list(trainable(model).values()))
-        self.passes = 0
+    def __init__(
+        self, model: nn.Module, source: Source, ranks: Ranks, oracle_error: float, liberties: Liberties, settle: bool
+    ) -> None:
+        self.model, self.ranks, self.liberties = model, ranks, liberties
+        self.oracle_error = oracle_error + liberties.noise
+        self.parameters = Parameters(list(ranks.together(lambda: trainable(model)).values()))
+        self.precision = Precision(self.parameters, liberties.promote)
+        self.gradient_calls = self.value_calls = 0
         with self.evaluating():
             self.start = ranks.broadcast(self.parameters.read())
             if not self.start.isfinite().all():
                 raise ValueError("the model's parameters hold NaN or inf")
-            if ranks.size > 1:
-                self.parameters.write(self.start)
-            pieces, own_sizes = ranks.together(source)
-            self._precision = Precision(self.parameters)
-            local = ClosureLosses(pieces, self._precision)
-            for radius in (0.1, 1e-4, 1e-8, 0.0):
-                self.probe = self._near_start(radius)
-                own = ranks.together(lambda: local.survey(self.probe))
-                self.passes += 1
-                self._combine(local, own, own_sizes)
-                if np.isfinite(self.fingerprint).all():
-                    break
-            else:
-                name = self.names[int(np.argmin(np.isfinite(self.fingerprint)))]
-                raise ValueError(f"the loss of {name!r} is NaN or inf. Is its group empty, or its data not finite?")
-            modes, roundoffs = zip(*ranks.gather((self._precision.mode, self._precision.roundoff)), strict=True)
-            self.roundoff = max(roundoffs)
-            if "native" in modes:
-                self._precision.mode = "native"
-            self.losses = ShardedLosses(local, ranks, self.start, len(self.names))
+            pieces, own_sizes = ranks.together(source.read)
+            fits = 8 * len(pieces.names or ()) * len(self.start) <= MEMORY_BUDGET  # only a Jacobian gains by the split
+            self.local = ClosureLosses(pieces, self.precision, liberties.split and fits)
+            self._survey(own_sizes)
+            self.splits = any(ranks.gather(self.local.split))
+            if settle:
+                self._settle()
+            self.losses = ShardedLosses(self.local, ranks, self.start, len(self.names))
         if len(self.names) > 1 and len(set(self.fingerprint.tolist())) == 1:
             warn(
                 "all groups have identical losses. If their closures were made in a loop, they all captured its last "
@@ -105,43 +98,88 @@ class ModelLosses:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        with ordinary_torch(self.parameters.home), undisturbed(self.model):
+        with ordinary_torch(self.parameters.home), undisturbed(self.model), differentiable_rnns(self.model):
             yield
 
-    def reproduces(self, probe: Tensor, fingerprint: np.ndarray) -> bool:
-        """Whether the losses at `probe` are still `fingerprint`. A collective, and one pass."""
+    def total(self, one_pass: Callable[[], Tensor]) -> np.ndarray:
+        """A counted forward pass of `local`, summed over the ranks. A collective."""
+        own = self.ranks.together(lambda: self.on_this_rank(one_pass))
+        self.value_calls += 1
+        return self.ranks.sum_array(own)
+
+    def on_this_rank(self, one_pass: Callable[[], Tensor]) -> np.ndarray:
         with self.evaluating():
             # Generators are restored after every call, so random closures would repeat unless they are moved on.
-            random.random(), np.random.random(), torch.rand(1), torch.rand(1, device=self.parameters.home)
-            losses = self.losses.lead(lambda: self.losses.values(probe).cpu().numpy())
-        return np.allclose(losses, fingerprint, rtol=1e-11 + 2 * self.roundoff, atol=2 * self.oracle_error)
+            for _ in range(1 + self.value_calls % 2):
+                random.random(), np.random.random(), torch.rand(1), torch.rand(1, device=self.parameters.home)
+            return one_pass().cpu().numpy()
 
-    def inputs_changed(self) -> bool:
-        """A free but partial test: it sees tensors that were written to in place."""
-        return self._precision.audit.inputs_changed()
+    def values(self, x: Tensor, plainly: bool = False) -> np.ndarray:
+        """The losses of an exact or a plain pass at x, or NaN if the loader's rows have changed. A collective."""
+        try:
+            return self.total(lambda: self.local.plain_values(x) if plainly else self.local.values(x))
+        except RowsChangedError:
+            return np.full(len(self.names), np.nan)
 
-    def forget_input_changes(self) -> None:
-        self._precision.audit.forget_changes()
+    def repeats(self, losses: np.ndarray, earlier: np.ndarray) -> bool:
+        """Whether two exact passes at one point are equal, but for the order of their sums."""
+        relative = reordering_error(self.precision.exact_epsilon)
+        return np.allclose(losses, earlier, rtol=relative, atol=2 * self.oracle_error)
 
-    def _near_start(self, radius: float) -> Tensor:
+    def has_its_fingerprint(self) -> bool:
+        """A collective. Code that fails on a batch split by group has not, until `settle` stops the splitting."""
+        try:
+            return self.repeats(self.values(self.probe), self.fingerprint)
+        except Exception as error:
+            if not self.splits or is_out_of_memory(error) or isinstance(error, OSError):
+                raise
+            return False
+
+    def _survey(self, own_sizes: np.ndarray | None) -> None:
         size = self.start.abs() + 1 / math.sqrt(len(self.start))
-        return self.parameters.round(self.start + radius * size * noise(len(self.start), 0).to(self.start.device))
+        direction = size * noise(len(self.start), 0).to(self.start.device)
+        for radius in _PROBE_RADII:
+            self.probe = self.parameters.round(self.start + radius * direction)
+            own = self.ranks.together(lambda: self.local.survey(self.probe))
+            self.gradient_calls += 1
+            self._combine(own, own_sizes)
+            if np.isfinite(self.fingerprint).all():
+                break
+        else:
+            name = self.names[int(np.argmin(np.isfinite(self.fingerprint)))]
+            raise ValueError(f"the loss of {name!r} is NaN or inf. Is its group empty, or its data not finite?")
+        self.precision.agree_with(self.ranks.gather((self.precision.mode, self.precision.epsilon)))
 
-    def _combine(self, local: ClosureLosses, own: np.ndarray, own_sizes: np.ndarray | None) -> None:
+    def _settle(self) -> None:
+        """The survey ran whole batches under a trace. Find a way of making later passes that repeats, or raise."""
+        if self.has_its_fingerprint():
+            return
+        if self.splits:
+            self.splits = self.local.split = False
+            self.liberties = replace(self.liberties, split=False)
+            if self.has_its_fingerprint():
+                return
+        self.own_fingerprint = self.ranks.together(lambda: self.on_this_rank(lambda: self.local.values(self.probe)))
+        self.fingerprint, self.value_calls = self.ranks.sum_array(self.own_fingerprint), self.value_calls + 1
+        self.local.traced = Proof(convex=False, obstacle="code that takes another path when it is traced")
+        if not self.has_its_fingerprint():
+            raise ValueError(_RANDOM)
+
+    def _combine(self, own: np.ndarray, own_sizes: np.ndarray | None) -> None:
         """Agree on the groups, and weigh this rank's means by its share of each group's rows."""
         rows = np.ones(len(own)) if own_sizes is None else own_sizes
-        shards = self.ranks.gather((local.names, rows, np.where(rows > 0, own, 0.0)))
-        everyone = in_order(name for names, _, _ in shards for name in names)
+        shards = self.ranks.gather((self.local.names, rows))
+        everyone = in_order(name for names, _ in shards for name in names)
         # The user's own order is that of the first rank which names every group.
-        self.names: list[Hashable] = next((names for names, _, _ in shards if len(names) == len(everyone)), everyone)
+        self.names: list[Hashable] = next((names for names, _ in shards if len(names) == len(everyone)), everyone)
         check_group_count(len(self.names))
-        sizes, self.fingerprint = np.zeros(len(self.names)), np.zeros(len(self.names))
-        for names, counts, _ in shards:
+        sizes = np.zeros(len(self.names))
+        for names, counts in shards:
             sizes[positions_in(names, self.names)] += counts
         self.sizes = None if own_sizes is None else sizes
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        for names, counts, means in shards:
-            positions = positions_in(names, self.names)
-            self.fingerprint[positions] += counts / sizes[positions] * means
-        positions = positions_in(local.names, self.names)
-        local.place(len(self.names), positions, rows / sizes[positions])
+        positions = positions_in(self.local.names, self.names)
+        shares = rows / np.where(sizes > 0, sizes, 1.0)[positions]
+        self.local.place(len(self.names), positions, shares)
+        self.own_fingerprint = np.zeros(len(self.names))
+        self.own_fingerprint[positions] = shares * np.where(rows > 0, own, 0.0)
+        self.fingerprint = self.ranks.sum_array(self.own_fingerprint)

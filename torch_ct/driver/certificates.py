@@ -8,6 +8,7 @@ from typing import Any
 from torch_ct.bounds.bracket import Incumbent
 from torch_ct.bounds.certificate import Certificate, Convexity, Status
 from torch_ct.driver.solver import Solver
+from torch_ct.problem.tolerance import Tolerance
 from torch_ct.problem.warn import warn
 
 
@@ -45,6 +46,14 @@ def void(certificate: Certificate) -> Certificate:
     """The same counts and settings, with no claim."""
     blank: dict[str, Any] = {"weights": {}, "losses": {}, "violations": {}, "parameter_hash": ""}
     return replace(certificate, lower=-math.inf, upper=math.inf, status=Status.RUNNING, **blank)
+
+
+def with_bounds(
+    certificate: Certificate, lower: float, upper: float, tolerance: Tolerance, feasible: bool = True
+) -> Certificate:
+    """The certificate with bounds that rounding has widened. It stays certified only if they are still close enough."""
+    lost = certificate.certified and not (feasible and upper - lower <= tolerance.at(upper))
+    return replace(certificate, lower=lower, upper=upper, status=Status.PRECISION_LIMIT if lost else certificate.status)
 
 
 def warn_unless_certified(certificate: Certificate) -> None:

@@ -165,7 +165,7 @@ class Run:
             return
         # Until the witness has agreed there are no bounds, whatever stops it.
         self.result = Result(self.result.x, void(certificate))
-        self.witness(Result(self.result.x if point is None else point, certificate))
+        certificate = self.witness(Result(self.result.x if point is None else point, certificate)) or certificate
         self.solver.oracle.value_calls += 1
         self.result = Result(self.result.x, replace(certificate, value_calls=certificate.value_calls + 1))
 

@@ -23,7 +23,8 @@ class Result:
 
 
 # One plain forward pass, made on every rank. It raises `ContradictionError` if it disagrees with the result.
-Witness = Callable[[Result], None]
+# If it differs by rounding alone, it may return a wider certificate.
+Witness = Callable[[Result], Certificate | None]
 
 
 def check_agreement(

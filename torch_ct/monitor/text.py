@@ -4,15 +4,10 @@ from collections.abc import Hashable, Iterable
 from urllib.parse import quote
 
 from torch_ct.bounds.certificate import Certificate
+from torch_ct.problem.group_table import readable_names
 
 _TABLE_ROWS = 50
 _SAFE_IN_TAGS = " _-.,=+()'"
-
-
-def readable_names(labels: Iterable[Hashable]) -> dict[Hashable, str]:
-    """A distinct one-line name for each label: its `str`, unless that would confuse two labels, such as 1 and "1"."""
-    names = {label: str(label) if str(label).isprintable() else repr(label) for label in labels}
-    return names if len(set(names.values())) == len(names) else {label: repr(label) for label in names}
 
 
 def tag_names(labels: Iterable[Hashable]) -> dict[Hashable, str]:

@@ -1,6 +1,5 @@
 """Run unchanged PyTorch code in float64, and check that nothing in it fell back to a narrower dtype."""
 
-import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -62,37 +61,23 @@ class Promote(TorchFunctionMode):
 
 
 class Audit(TorchDispatchMode):
-    """Watches every kernel of one evaluation.
+    """Watches the dtypes of every kernel of one evaluation.
 
-    `epsilon` is that of the coarsest dtype into which a float64 input was narrowed. `inputs` are the tensors that
-    the evaluation read, by weak reference, with their version counters.
+    `narrowed` tells whether a float64 input gave a narrower result. `epsilon` is that of the coarsest dtype computed
+    from the parameters. A frozen layer's rounding is not counted: it is the same at every point, so it is data.
     """
 
     def __init__(self) -> None:
         super().__init__()
+        self.narrowed = False
         self.epsilon = 0.0
-        self.coarsest = 0.0
-        self.inputs: dict[int, tuple[weakref.ref[Tensor], int]] = {}
-        self._made: set[int] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        read, made = (
-            [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)] for tree in ((args, kwargs), result)
-        )
-        epsilon = max((torch.finfo(tensor.dtype).eps for tensor in made if is_narrow(tensor.dtype)), default=0.0)
-        self.coarsest = max(self.coarsest, epsilon)
-        if any(tensor.dtype == torch.float64 for tensor in read):
-            self.epsilon = max(self.epsilon, epsilon)
-        self._made.update(map(id, made))
-        for tensor in read:
-            if id(tensor) not in self._made and not tensor.requires_grad and not tensor.is_inference():
-                self.inputs[id(tensor)] = weakref.ref(tensor), tensor._version
+        narrow = [leaf.dtype for leaf in tree_leaves(result) if isinstance(leaf, Tensor) and is_narrow(leaf.dtype)]
+        if narrow:
+            read = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+            self.narrowed |= any(tensor.dtype == torch.float64 for tensor in read)
+            if any(tensor.requires_grad for tensor in read):
+                self.epsilon = max(self.epsilon, *(torch.finfo(dtype).eps for dtype in narrow))
         return result
-
-    def inputs_changed(self) -> bool:
-        """Whether one of the inputs has since been written to in place."""
-        return any((tensor := ref()) is not None and tensor._version != seen for ref, seen in self.inputs.values())
-
-    def forget_changes(self) -> None:
-        self.inputs = {key: (ref, t._version) for key, (ref, _) in self.inputs.items() if (t := ref()) is not None}

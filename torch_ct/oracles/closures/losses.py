@@ -1,35 +1,48 @@
 """Group losses that the user's own code computes, differentiated by autograd one piece at a time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ct.bounds.tracing import ConvexityTrace
 from torch_ct.oracles.closures.pieces import ForbidBackward, Piece, Pieces
-from torch_ct.oracles.precision import Precision
-from torch_ct.problem.losses import Choice, Losses
+from torch_ct.oracles.precision import Guard, Precision, Scope
+from torch_ct.problem.losses import Choice, Losses, Proof
+
+_FLOAT32_STREAK = 8  # passes; an exact one after so many keeps the bounds moving, at a small share of the cost
 
 
 class ClosureLosses(Losses):
-    """Call `survey`, then `place`, before any pass."""
+    """Call `survey`, then `place`, before any pass.
 
-    def __init__(self, pieces: Pieces, precision: Precision) -> None:
-        self.pieces, self.precision = pieces, precision
+    While `split` is set, value passes split batches just as Jacobian passes do. The losses behind an upper bound are
+    then those of the function behind the lower one, so a plain pass that confirms the one confirms the other.
+    """
+
+    def __init__(self, pieces: Pieces, precision: Precision, split: bool) -> None:
+        self.pieces, self.precision, self.split = pieces, precision, split and pieces.can_split
         self.cheap_jacobian = pieces.separate
         self.names: list[Hashable] = []
+        self.traced = Proof(convex=False)
         self._count = 0
         self._positions = np.zeros(0, dtype=np.int64)
         self._shares = np.zeros(0)
         self._one_piece = False
         self._runs_natively = True
 
+    @property
+    def proof(self) -> Proof:
+        return self.traced
+
     def survey(self, x: Tensor) -> np.ndarray:
-        """The first pass: it chooses the precision, checks every closure, and returns this process's own losses."""
+        """The first pass. It chooses the precision, checks and traces each closure, and returns this rank's losses."""
         totals = self.precision.calibrate(lambda: self._survey(x))
         self.names = list(range(len(totals))) if self.pieces.names is None else self.pieces.names
-        if self.precision.mode == "promoted" and set(self.precision.parameters.dtypes) == {torch.float32}:
-            self.float32_streak = 8
+        steers = self.precision.mode == "promoted" and set(self.precision.parameters.dtypes) == {torch.float32}
+        self.float32_streak = _FLOAT32_STREAK if steers else 0
         return totals
 
     def place(self, count: int, positions: np.ndarray, shares: np.ndarray) -> None:
@@ -39,12 +52,13 @@ class ClosureLosses(Losses):
     def snap(self, x: Tensor) -> Tensor:
         return self.precision.snap(x)
 
-    def values(self, x: Tensor) -> Tensor:
-        totals = x.new_zeros(len(self.names))
-        with self.precision.scope(x, grad=False) as scope:
-            for piece in self.pieces(scope.guard, False):
-                _accumulate(totals, piece)
-        return self._placed(totals)
+    def values(self, x: Tensor, own_dtype: bool = False) -> Tensor:
+        with self.precision.scope(x, grad=False, in_float32=own_dtype) as scope:
+            return self._forward(x, scope.guard, self.split)
+
+    def plain_values(self, x: Tensor) -> Tensor:
+        """The losses as the user's own loop would compute them, in whole batches, if the model held x."""
+        return self.precision.run_plainly(x, lambda guard: self._forward(x, guard, False))
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
         totals, gradient = x.new_zeros(len(self.names)), torch.zeros_like(x)
@@ -79,31 +93,48 @@ class ClosureLosses(Losses):
                 return result
         return self._jacobian(x, False)
 
+    def _forward(self, x: Tensor, guard: Guard, split: bool) -> Tensor:
+        totals = x.new_zeros(len(self.names))
+        for piece in self.pieces(guard, split):
+            _accumulate(totals, piece)
+        return self._placed(totals)
+
     def _jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
         totals, rows = x.new_zeros(len(self.names)), x.new_zeros(self._count, len(x))
         with self.precision.scope(x, grad=True, in_float32=in_float32) as scope:
-            for index, piece in self.pieces(scope.guard, True):
-                assert index is not None
+            for index, piece in self.pieces(scope.guard, self.split):
                 _accumulate(totals, (index, piece))
-                part = self.precision.gradient(piece, scope) if piece.requires_grad else None
-                if part is not None:
-                    rows[self._positions[index]].add_(part, alpha=self._shares[index])
+                if piece.requires_grad:
+                    self._add_gradients(rows, (index, piece), scope)
                 del piece
         return self._placed(totals), rows
+
+    def _add_gradients(self, rows: Tensor, piece: Piece, scope: Scope) -> None:
+        """A vector of losses takes one backward pass for each group."""
+        index, value = piece
+        parts = {index: value} if index is not None else {int(i): value[i] for i in np.flatnonzero(self._shares)}
+        for own, part in parts.items():
+            gradient = self.precision.gradient(part, scope, keep=index is None)
+            if gradient is not None:
+                rows[self._positions[own]].add_(gradient, alpha=self._shares[own])
 
     def _survey(self, x: Tensor) -> np.ndarray:
         names = self.pieces.names
         totals = None if names is None else x.new_zeros(len(names))
         attached: dict[int | None, bool] = {}
-        count = 0
+        count, self.traced = 0, Proof(convex=True)
         with self.precision.scope(x, grad=True) as scope:
-            stream = self.pieces(scope.guard, False)
-            while True:
-                with ForbidBackward():
-                    index, piece = next(stream, (None, None))
-                if piece is None:
-                    break
+            trace = ConvexityTrace(scope.leaves, originals=self.precision.parameters.tensors)
+
+            @contextmanager
+            def guard() -> Iterator[None]:
+                with trace if self.traced.convex else nullcontext(), ForbidBackward(), scope.guard():
+                    yield
+
+            for index, piece in self.pieces(guard, False):
                 count += 1
+                if self.traced.convex:
+                    self.traced = trace.proof(piece)
                 totals = x.new_zeros(len(piece)) if totals is None else totals
                 _accumulate(totals, (index, piece))
                 used = piece.requires_grad and self.precision.gradient(piece, scope, torch.ones_like(piece)) is not None

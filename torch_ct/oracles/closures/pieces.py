@@ -1,29 +1,36 @@
 """The forms that `group_losses` may take, as one stream of checked pieces."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-Guard = Callable[[], AbstractContextManager[object]]
+from torch_ct.oracles.precision import Guard
+
 Piece = tuple[int | None, Tensor]  # part of one group's loss, or (with None) of the vector of all losses
 
 _END = object()
 
 
 class Pieces(Protocol):
-    """`names` is None while only a first evaluation can tell how many groups there are."""
+    """`names` is None while only a first evaluation can tell how many groups there are.
+
+    `separate` says that one pass can give every group's gradient. Pieces that `can_split` do so most cheaply when asked
+    to `split` each batch by group, which is the same function only if rows do not interact.
+    """
 
     names: list[Hashable] | None
-    separate: bool  # whether it can give each group's pieces a graph of their own
+    separate: bool
+    can_split: bool
 
-    def __call__(self, guard: Guard, separately: bool) -> Iterator[Piece]: ...
+    def __call__(self, guard: Guard, split: bool) -> Iterator[Piece]: ...
 
 
 class Closures:
     """A mapping or a sequence of closures, or one closure for the whole vector. `skipped` groups are not called."""
+
+    can_split = False
 
     def __init__(self, group_losses: Any, argument: str = "group_losses") -> None:
         self.names: list[Hashable] | None = None
@@ -46,7 +53,7 @@ class Closures:
                 )
         self.names, self._closures = list(table), list(table.values())
 
-    def __call__(self, guard: Guard, separately: bool) -> Iterator[Piece]:
+    def __call__(self, guard: Guard, split: bool) -> Iterator[Piece]:
         for index, closure in enumerate(self._closures):
             if self.separate and self.names is not None:
                 if self.names[index] not in self.skipped:
@@ -84,6 +91,14 @@ def _checked(piece: Any, vector: bool, who: str) -> Tensor:
     if not vector and piece.numel() != 1:
         raise ValueError(f"{who} returned shape {tuple(piece.shape)}, not a scalar. Reduce it, as with .mean().")
     return piece.reshape(-1 if vector else ())
+
+
+class RowsChangedError(ValueError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "the loader's groups changed size from one pass to the next, so its losses are random. It must give the "
+            "same rows every time: no sampling, and no drop_last with shuffling."
+        )
 
 
 class CalledBackward(Exception):

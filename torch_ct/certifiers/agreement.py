@@ -1,0 +1,71 @@
+"""How far two evaluations of one function may differ by rounding alone."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torch_ct.methods.probes import noise
+from torch_ct.oracles.precision import FLOAT32_EPSILON
+
+_FLOAT64_ERROR = 1e-11  # relative; millions of rows summed in another order stay well within it
+_ROUNDINGS = 64  # float32 epsilons, for a network's layers and its sums, which half precision also makes in float32
+_LAST_ROUNDINGS = 2  # epsilons of the dtype itself, in which the outputs and the loss are stored
+_TOLERANCES = 10  # a loss near zero is a difference of larger terms, and may be off by this many times `tol`
+_NUDGE = 2  # epsilons: enough to change every rounding, and too little to show the curvature
+_NUDGES = 2  # directions; one second difference is too often near zero by chance
+NOISE_MARGIN = 8  # times the measured noise, which is a rough sample
+
+
+def reordering_error(epsilon: float) -> float:
+    """The relative difference between two ways to compute a well-conditioned loss, in a dtype with this epsilon."""
+    if epsilon < FLOAT32_EPSILON:
+        return _FLOAT64_ERROR
+    return _ROUNDINGS * FLOAT32_EPSILON + _LAST_ROUNDINGS * epsilon
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The differences to allow between the losses behind the bounds and those of code that rounds to `epsilon`."""
+
+    epsilon: float
+    tol: float
+    oracle_error: float
+
+    def usual(self, losses: np.ndarray) -> np.ndarray:
+        """The dtype's own rounding. The bounds stand as they are."""
+        return reordering_error(self.epsilon) * self._size(losses) + 2 * self.oracle_error
+
+    def half_the_digits(self, losses: np.ndarray) -> np.ndarray:
+        """What cancellation commonly costs. The bounds stand once they are widened by the difference."""
+        return math.sqrt(self.epsilon) * self._size(losses) + self.usual(losses)
+
+    def _size(self, losses: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(losses), min(1.0, _TOLERANCES * self.tol / reordering_error(self.epsilon)))
+
+
+def within(seen: np.ndarray, claimed: np.ndarray, allowance: np.ndarray) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool((np.isfinite(seen) & (np.abs(seen - claimed) <= allowance)).all())
+
+
+def rounding_noise(
+    evaluate: Callable[[Tensor], np.ndarray],
+    x: Tensor,
+    at_x: np.ndarray,
+    epsilon: float,
+    snap: Callable[[Tensor], Tensor],
+) -> np.ndarray:
+    """Measure each loss's rounding error near x, in four passes. `snap` gives the nearest point that can be evaluated.
+
+    Over a step of a few epsilons a smooth function is straight, so its second difference is all rounding.
+    """
+    largest = np.zeros_like(at_x)
+    for seed in range(_NUDGES):
+        ahead = snap(x * (1 + _NUDGE * epsilon * noise(len(x), seed).to(x.device)))
+        with np.errstate(invalid="ignore"):
+            difference = evaluate(ahead) + evaluate(snap(2 * x - ahead)) - 2 * at_x
+        largest = np.maximum(largest, np.abs(np.nan_to_num(difference, posinf=0.0, neginf=0.0)))
+    return largest

@@ -1,0 +1,86 @@
+"""Where a certifier's losses come from: closures or a loader. It is read anew whenever the bounds start afresh."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from torch import Tensor, nn
+
+from torch_ct.certifiers.loader_pieces import LoaderPieces
+from torch_ct.networks.batches import Batches, Unpack
+from torch_ct.oracles.closures.pieces import Closures, Pieces
+from torch_ct.oracles.distributed.ranks import Ranks
+from torch_ct.problem.labels import check_group_count, plain
+from torch_ct.problem.objective import per_group
+
+
+class Source(Protocol):
+    def read(self) -> tuple[Pieces, np.ndarray | None]:
+        """This rank's pieces, and its rows in each group if they are known."""
+
+    def contents(self) -> object:
+        """A value that compares unequal to an earlier one once the user has replaced a part of the source."""
+
+
+@dataclass(frozen=True)
+class ClosureSource:
+    """`closures` is the user's own container, which they may still edit. Errors call it `argument`."""
+
+    closures: Any
+    group_sizes: Any
+    ranks: Ranks
+    argument: str
+
+    def read(self) -> tuple[Pieces, np.ndarray | None]:
+        pieces, given = Closures(self.closures, self.argument), self.group_sizes
+        if pieces.names:
+            check_group_count(len(pieces.names))
+            pieces.names = [plain(name) for name in pieces.names]
+        if given is None:
+            if self.ranks.size > 1:
+                raise ValueError("with process_group, pass group_sizes: this rank's number of rows in each group")
+            return pieces, None
+        if pieces.names is None:
+            pieces.names = list(map(plain, given) if isinstance(given, Mapping) else range(len(given)))
+        if isinstance(given, Mapping):
+            given = {name: rows for name, rows in given.items() if rows or name in pieces.names}
+        sizes = per_group(given, pieces.names, "group_sizes")
+        if (sizes < 0).any():
+            raise ValueError(f"group_sizes is negative for {pieces.names[int(sizes.argmin())]!r}")
+        pieces.skipped = {name for name, rows in zip(pieces.names, sizes, strict=True) if not rows}
+        return pieces, sizes
+
+    def contents(self) -> object:
+        """Other containers may make their closures on demand, so only a pass can tell if they have changed."""
+        if isinstance(self.closures, dict):
+            return [(plain(name), closure) for name, closure in self.closures.items()]
+        return list(self.closures) if isinstance(self.closures, list) else None
+
+
+class LoaderSource:
+    def __init__(
+        self,
+        model: nn.Module,
+        loader: Iterable[Any],
+        loss_fn: Callable[[Any, Any], Tensor],
+        unpack: Unpack | None,
+        ranks: Ranks,
+    ) -> None:
+        if isinstance(loader, Iterator):
+            raise TypeError("loader is an iterator, which can be read only once. Pass a DataLoader or a list.")
+        if not callable(loss_fn):
+            raise TypeError(f"loss_fn must be a function of (outputs, targets); got {loss_fn!r}")
+        self._model, self._batches, self._loss_fn = model, Batches(loader, unpack, ranks), loss_fn
+        if self._batches.rows_are_random:  # two passes could agree by chance, so this is not left to them
+            raise ValueError(
+                "the loader samples its rows, or shuffles and drops its last batch, so its losses are random. Pass a "
+                "loader that gives every row once: shuffling is fine with drop_last=False."
+            )
+
+    def read(self) -> tuple[Pieces, np.ndarray]:
+        pieces = LoaderPieces(self._model, self._batches, self._loss_fn)
+        return pieces, pieces.sizes
+
+    def contents(self) -> None:
+        """Every pass reads the loader anew."""
