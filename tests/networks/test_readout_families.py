@@ -93,6 +93,20 @@ def test_a_mask_that_marks_the_padding_is_understood(batch_first, gradients):
     assert model.head.in_features == 3 * 16
 
 
+def test_an_embedding_that_ignores_the_mask_is_left_out():
+    class Careless(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.embed, self.read, self.classify = nn.Embedding(50, 4), nn.GRU(4, 6, batch_first=True), nn.Linear(6, 3)
+
+        def forward(self, input_ids, attention_mask):
+            return self.classify(self.read(self.embed(input_ids))[0].mean(1))
+
+    model = Readout(Careless(), padded(), 2)
+    assert model.layers == ("read",)
+    torch.testing.assert_close(model(**padded(right=4)), model(**padded()))
+
+
 def test_a_mask_of_samples_is_turned_into_frames():
     config = transformers.Wav2Vec2Config(**SIZES, conv_dim=[8] * 7, feat_extract_norm="layer")
     sound, mask = torch.randn(2, 4000), (torch.arange(4000) < 3000).long().expand(2, -1)

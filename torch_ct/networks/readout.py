@@ -15,6 +15,8 @@ from torch_ct.networks.readout_inputs import Calling, as_arguments, call
 from torch_ct.networks.readout_taps import Tap, features_in, run_reading, takes_samples
 from torch_ct.networks.readout_trace import Trace
 
+_SAME = 1e-5  # two passes of one shape that differ only in masked tokens agree to within this, and mostly exactly
+
 
 class Readout(nn.Module):
     """A frozen backbone, and one `nn.Linear` on the pooled outputs of several of its blocks.
@@ -66,8 +68,11 @@ class Readout(nn.Module):
             example = to_device(example_inputs, device_of(self.backbone), fresh=True)
             self._calling = Calling(self.backbone, example)
             trace = Trace(self.backbone, lambda count: self._try(take_rows(example, torch.arange(count) % rows)))
-            self._taps = automatic_taps(trace) if names is None else named_taps(trace, self.backbone, names)
-            pooled = self._pool(*as_arguments(example))
+            if names is None:
+                self._taps = automatic_taps(trace, partial(self._follow_padding, take_rows(example, slice(2))))
+            else:
+                self._taps = named_taps(trace, self.backbone, names)
+            pooled = self._pool(self._taps, *as_arguments(example))
         device, dtype = pooled[-1].device, pooled[-1].dtype
         # Whole exponents survive a cast to half precision, and the rounding noise that would invalidate a cache.
         exponents = list(map(_size_exponent, self.layers, pooled))
@@ -84,12 +89,13 @@ class Readout(nn.Module):
 
     def features(self, *args: Any, **kwargs: Any) -> Tensor:
         """What enters the head: each layer's pooled and scaled output, side by side."""
-        weight = self.head.weight
+        exponents = self.scale_exponents
         scaled = [
-            block.to(weight.device) / self.scale_exponents[place].to(block.dtype).exp2()
-            for place, block in enumerate(self._pool(args, kwargs))
+            block.to(exponents.device) / exponents[place].to(block.dtype).exp2()
+            for place, block in enumerate(self._pool(self._taps, args, kwargs))
         ]
-        return torch.cat(scaled, 1).to(weight.dtype)
+        features, weight = torch.cat(scaled, 1), getattr(self.head, "weight", None)  # the head may have been replaced
+        return features.to(weight.dtype) if isinstance(weight, Tensor) else features
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -99,7 +105,7 @@ class Readout(nn.Module):
     def extra_repr(self) -> str:
         return f"layers={self.layers}"
 
-    def _pool(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    def _pool(self, taps: list[Tap], args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
         args, kwargs = self._calling.arrange(self.backbone, args, kwargs)
         tokens = self._calling.tokens(args, kwargs)
         pooled: dict[str, Tensor] = {}
@@ -109,12 +115,20 @@ class Readout(nn.Module):
             if values is not None:  # pooled and copied at once, since the next layer may work in place
                 pooled[tap.name] = tap.pool(values, _tokens_at(self.backbone, tap, values, tokens)).clone()
 
-        readers = {tap.name: partial(read, tap) for tap in self._taps}
+        readers = {tap.name: partial(read, tap) for tap in taps}
         run_reading(self.backbone, readers, partial(call, self.backbone, args, kwargs))
         missing = [name for name in readers if name not in pooled]
         if missing:
             raise ValueError(f"the backbone did not call the layers {missing} on these inputs, as on example_inputs")
         return [pooled[name] for name in readers]
+
+    def _follow_padding(self, inputs: Any, taps: list[Tap]) -> list[bool]:
+        """Whether each tap changes with what the padding holds, as a mean over all the tokens does."""
+        batches = [self._calling.with_padding(self.backbone, inputs, filler) for filler in (0, 1)]
+        if batches[0] is None:
+            return [False] * len(taps)
+        first, second = (self._pool(taps, *as_arguments(batch)) for batch in batches)
+        return [bool((one - other).norm() > _SAME * one.norm()) for one, other in zip(first, second, strict=True)]
 
     def _try(self, inputs: Any) -> Any:
         args, kwargs = self._calling.arrange(self.backbone, *as_arguments(inputs))
@@ -131,8 +145,10 @@ class Readout(nn.Module):
 def _check_backbone(backbone: object) -> None:
     if not isinstance(backbone, nn.Module):
         raise TypeError(f"backbone must be an nn.Module; got {type(backbone).__name__}")
-    if any(isinstance(layer, torch.jit.ScriptModule) for layer in backbone.modules()):
-        raise TypeError("the blocks of a TorchScript module cannot be read; pass the module that it was made from")
+    if any(
+        isinstance(part, torch.jit.ScriptModule) or hasattr(part, "range_constraints") for part in backbone.modules()
+    ):
+        raise TypeError("the blocks of a scripted or exported module cannot be read; pass the module it was made from")
 
 
 def _layer_names(layers: str | Sequence[str]) -> list[str] | None:

@@ -1,8 +1,8 @@
-"""Choose the layers that a `Readout` reads, from the backbone's structure alone and never from its values."""
+"""Choose the layers that a `Readout` reads,. The choice follows from the architecture, whatever the weights."""
 
 import difflib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from torch import nn
 
@@ -40,8 +40,11 @@ def named_taps(trace: Trace, backbone: nn.Module, names: Sequence[str]) -> list[
     return taps
 
 
-def automatic_taps(trace: Trace) -> list[Tap]:
-    """Blocks that are evenly spread over the depth and end with the last, then the backbone's own embedding."""
+def automatic_taps(trace: Trace, follow_padding: Callable[[list[Tap]], list[bool]] | None = None) -> list[Tap]:
+    """Blocks that are evenly spread over the depth and end with the last, then the backbone's own embedding.
+
+    `follow_padding` says which of some taps change with what a row's padding holds.
+    """
     classifier = _classifier(trace)
     embedding = trace.tap("" if classifier is None else classifier + INPUT)
     # A function after the last Linear, such as an activation, may make features that the Linear's input lacks.
@@ -54,6 +57,12 @@ def automatic_taps(trace: Trace) -> list[Tap]:
     blocks = [tap for tap in map(trace.tap, _block_ends(trace, parts, classifier)) if tap is not None]
     if takes_samples(trace.layers[""]):  # no mask fits the convolutions that come before the transformer
         blocks = [block for block in blocks if block.channel_dim == 2]
+    if follow_padding is not None and any(block.channel_dim == 2 for block in blocks):
+        found = [tap for tap in (*blocks, embedding, output) if tap is not None]
+        steady = [tap for tap, follows in zip(found, follow_padding(found), strict=True) if not follows]
+        if [block for block in blocks if block.channel_dim == 2][-1] in steady:  # only its own pooling ignores the mask
+            blocks = [block for block in blocks if block in steady]
+            embedding, output = (tap if tap in steady else None for tap in (embedding, output))
     if blocks and embedding is not None and _repeats(blocks[-1], embedding):
         blocks[-1], embedding = embedding, None
     count = min(len(blocks), MOST_BLOCKS)
@@ -111,7 +120,9 @@ def _is_big_holder(trace: Trace, name: str) -> bool:
         return False
     if share > _WRAPPER_SHARE and not is_listed:
         return True
-    return share > 1 / MOST_BLOCKS and (isinstance(layer, nn.Sequential) or any(map(_holds_blocks, layer.modules())))
+    is_chain = isinstance(layer, nn.Sequential) and any(map(_mixes, layer.children()))
+    is_one_step = all(map(_is_leaf, layer.children())) and sum(map(_mixes, layer.children())) == 1
+    return share > 1 / MOST_BLOCKS and not is_one_step and (is_chain or any(map(_holds_blocks, layer.modules())))
 
 
 def _holds_blocks(layer: nn.Module) -> bool:
@@ -127,7 +138,7 @@ def _block_ends(trace: Trace, parts: list[str], classifier: str | None) -> Itera
         layer = trace.layers[part]
         if classifier is not None and is_within(classifier, part):
             return
-        if not _is_leaf(layer) and _mixes(layer):
+        if isinstance(layer, nn.RNNBase) or (not _is_leaf(layer) and _mixes(layer)):
             pending = False
             yield part
             continue

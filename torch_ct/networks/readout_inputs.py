@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_ct.networks.calling import run_model
-from torch_ct.networks.nested import is_nested, to_device
+from torch_ct.networks.calling import device_of, run_model
+from torch_ct.networks.nested import is_nested, leaves, to_device
 
 # The first of these that a call has is its mask. The value says whether a nonzero entry marks padding, by convention.
 _MASKS = {
@@ -75,6 +75,20 @@ class Calling:
         if mask is None:
             return None
         return mask == 0 if self._marks_padding[name] else mask != 0
+
+    def with_padding(self, backbone: nn.Module, inputs: Any, filler: int) -> Any:
+        """A copy of a batch in which each row's last token is `filler`, and is masked. None if there is no mask."""
+        inputs = to_device(inputs, device_of(backbone), fresh=True)
+        args, kwargs = as_arguments(inputs)
+        name, mask = self._find_mask(args, kwargs)
+        if mask is None or mask.shape[1] < 2:
+            return None
+        mask[:, -1] = (-torch.inf if mask.is_floating_point() else 1) if self._marks_padding[name] else 0
+        for part in leaves(inputs):
+            if part is not mask and _is_per_token(part, mask):
+                part[:, -1] = filler
+                return inputs
+        return None
 
     def _find_mask(self, args: Args, kwargs: Kwargs) -> tuple[str, Tensor | None]:
         named = {**dict(zip(self._positional, args, strict=False)), **kwargs}

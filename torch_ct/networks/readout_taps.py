@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 INPUT = ":input"  # after a layer's name: what enters the layer, in place of what leaves it
 _FEATURE_KEYS = (
-    "sentence_embedding", "pooler_output", "last_hidden_state", "token_embeddings", "hidden_states", "features", "out",
+    "sentence_embedding", "image_embeds", "text_embeds", "pooler_output", "last_hidden_state", "token_embeddings",
+    "hidden_states", "features", "out",
 )  # fmt: skip
 
 Reader = Callable[[Any], None]
