@@ -6,6 +6,8 @@ from torch_ct.certifiers.group_dro import GroupDROCertifier
 from torch_ct.certifiers.saddle import SaddleResult, solve_saddle
 from torch_ct.dual.domains import Box, Polytope, Simplex
 from torch_ct.dual.uncertainty import ChiSquarePenalty, CVaR, KLPenalty, L1Penalty
+from torch_ct.heads.evaluate import evaluate
+from torch_ct.heads.evaluation import Evaluation, EvaluationRow
 from torch_ct.heads.fit import fit_head
 from torch_ct.heads.gap import HeadGap
 from torch_ct.heads.refit import refit_head
@@ -25,6 +27,8 @@ __all__ = [
     "ChiSquarePenalty",
     "ConstrainedCertifier",
     "Convexity",
+    "Evaluation",
+    "EvaluationRow",
     "GroupBalancedSampler",
     "GroupDROCertifier",
     "GroupDROLoss",
@@ -40,6 +44,7 @@ __all__ = [
     "SaddleResult",
     "Simplex",
     "Status",
+    "evaluate",
     "extract_features",
     "fit_head",
     "refit_head",

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
 
-def check_confidence(confidence: float) -> None:
-    if not isinstance(confidence, Real) or not 0 < confidence < 1:
+def check_confidence(confidence: object) -> None:
+    if not isinstance(confidence, Real) or not 0 < float(confidence) < 1:
         raise ValueError(f"confidence must be a number between 0 and 1, such as 0.95; got {confidence!r}")
 
 
@@ -21,10 +21,10 @@ def clopper_pearson(
     the chance of a miss equally (Bonferroni), so all their intervals hold at once, even if the groups overlap.
     """
     check_confidence(confidence)
-    total = np.asarray(total, dtype=np.float64)
-    correct = np.clip(np.asarray(correct, dtype=np.float64), 0, total)  # a sum of fractions may round past its total
-    wrong = total - correct
-    tail = (1 - confidence) / 2 / (max(np.count_nonzero(total), 1) if simultaneous else 1)
-    low = np.where(correct > 0, betaincinv(correct, wrong + 1, tail), 0.0)
-    high = np.where(wrong > 0, 1 - betaincinv(wrong, correct + 1, tail), 1.0)
+    rows = np.asarray(total, dtype=np.float64)
+    right = np.clip(np.asarray(correct, dtype=np.float64), 0, rows)  # a sum of fractions may round past its total
+    wrong = rows - right
+    tail = (1 - confidence) / 2 / (max(int(np.count_nonzero(rows)), 1) if simultaneous else 1)
+    low = np.where(right > 0, betaincinv(right, wrong + 1, tail), 0.0)
+    high = np.where(wrong > 0, 1 - betaincinv(wrong, right + 1, tail), 1.0)
     return low, high
