@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
@@ -49,6 +51,23 @@ def check_refits_equal_that_of_one_process(model, data, rank, cache):
         refit_head(wrapped, [data[:4][:2]] if rank == 1 else uneven, process_group=world)
 
 
+def check_a_sharded_model_is_refused(model, data):
+    fully_shard(model, mesh=init_device_mesh("cpu", (RANKS,)))
+    model(data.tensors[0])  # after which the parameters are gathered copies
+    for part in (model, nn.Sequential(*model)):
+        with pytest.raises(TypeError, match="unsharded"):
+            refit_head(part, DataLoader(data, 8), head="2", process_group=dist.group.WORLD)
+
+
+def check_tokens_on_uneven_ranks(data, rank):
+    torch.manual_seed(0)
+    model, (inputs, _, groups) = nn.Linear(1, 2), data.tensors
+    tokens = TensorDataset(inputs[..., None], (inputs > 0).long().masked_fill(inputs > 1, -100), groups)
+    expected = refit_head(copy.deepcopy(model), DataLoader(tokens, 8), 1e-2)
+    fit = refit_head(model, DataLoader(Subset(tokens, SHARDS[rank]), 8), 1e-2, process_group=dist.group.WORLD)
+    assert fit.certificate.upper == pytest.approx(expected.certificate.upper, abs=2e-6)
+
+
 def check_features_use_the_first_ranks_statistics(model, data, rank):
     model = nn.Sequential(nn.BatchNorm1d(3), *model)
     expected = refit_head(model, DataLoader(data, 8), 1e-2)
@@ -74,6 +93,8 @@ def run_rank(rank, folder):
     check_the_loss_equals_that_of_one_process(copy.deepcopy(model), data, rank)
     check_refits_equal_that_of_one_process(model, data, rank, folder / "cache")
     check_features_use_the_first_ranks_statistics(model, data, rank)
+    check_tokens_on_uneven_ranks(data, rank)
+    check_a_sharded_model_is_refused(model, data)
     dist.destroy_process_group()
 
 

@@ -1,4 +1,5 @@
 import copy
+import inspect
 
 import pytest
 import torch
@@ -6,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_ct import refit_head
+from torch_ct import fit_head, refit_head
 
 
 def problem(outputs=3, bias=True, rows=60):
@@ -52,6 +53,11 @@ def test_outputs_keep_their_meaning_when_a_class_is_absent():
     [
         (1, None, lambda z, y: F.binary_cross_entropy_with_logits(z[:, 0], y.float())),
         (1, "mse", lambda z, y: F.mse_loss(z[:, 0], y.float())),
+        (
+            1,
+            lambda z, y: F.binary_cross_entropy_with_logits(z.squeeze(-1), y.float(), reduction="none"),
+            lambda z, y: F.binary_cross_entropy_with_logits(z[:, 0], y.float()),
+        ),
         (3, nn.CrossEntropyLoss(reduction="none"), F.cross_entropy),
     ],
 )
@@ -59,6 +65,38 @@ def test_other_losses(outputs, loss, judge):
     model, *data = problem(outputs)
     fit = refit_head(model, loader_of(*data), 1e-2, loss=loss)
     assert worst_loss(model, *data, judge) == pytest.approx(max(fit.certificate.losses.values()), abs=1e-6)
+
+
+def test_multi_label_targets_get_the_logistic_loss():
+    model, inputs, _, groups = problem()
+    targets = (inputs[:, :3] > 0).to(torch.uint8)
+    fit = refit_head(model.append(nn.Sigmoid()), loader_of(inputs, targets, groups), 1e-2)
+    own = worst_loss(model, inputs, targets.float(), groups, F.binary_cross_entropy)
+    assert own == pytest.approx(max(fit.certificate.losses.values()), abs=1e-6)
+
+
+def test_every_option_of_fit_head_is_a_keyword_with_the_same_default():
+    ours, theirs = (inspect.signature(function).parameters for function in (refit_head, fit_head))
+    from_the_model = {"features", "targets", "groups", "bias", "dtype", "num_outputs", "loss", "anchor"}
+    assert all(ours[name].default == theirs[name].default for name in theirs.keys() - from_the_model)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "hinge"},
+        {"tol": -1},
+        {"weight_decay": [1, 2]},
+        {"method": "newton"},
+        {"label_smoothing": 2},
+        {"bias_decay": 0},
+    ],
+)
+def test_options_are_checked_before_the_backbone_runs(options):
+    model, *data = problem()
+    model.register_forward_hook(lambda *_: pytest.fail("the model ran"))
+    with pytest.raises(ValueError, match=next(iter(options))):
+        refit_head(model, loader_of(*data), **options)
 
 
 def test_a_generator_with_metadata_and_string_labels_gives_the_same_head():

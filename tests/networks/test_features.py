@@ -1,13 +1,17 @@
 import json
 import shutil
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_ct import GroupBalancedSampler, extract_features
+from torch_ct import extract_features
+from torch_ct.networks import cache
 
 pytestmark = pytest.mark.filterwarnings("error")
 SAVED_CACHE = Path(__file__).parent / "feature_cache_v1"
@@ -70,6 +74,7 @@ def raise_version(path):
     [
         (lambda model, data, folder: model[0].bias.data.add_(1e-6), "parameters or buffers have changed"),
         (lambda model, data, folder: model.append(nn.Tanh()), "gives other features"),
+        (lambda model, data, folder: model.register_forward_hook(lambda *call: 1.0005 * call[2]), "other features"),
         (lambda model, data, folder: data.tensors[0][-1].add_(1), "have changed"),
         (lambda model, data, folder: data.tensors[1][-1].add_(1), "have changed"),
         (lambda model, data, folder: data.tensors[2][-1].add_(1), "have changed"),
@@ -101,10 +106,45 @@ def test_an_interrupted_extraction_is_not_used(tmp_path):
         assert len(extract_features(model, DataLoader(dataset(), 4), cache=tmp_path)[0]) == 10
 
 
-@pytest.mark.parametrize("options", [{"drop_last": True}, {"sampler": GroupBalancedSampler(dataset().tensors[2])}])
-def test_a_loader_that_skips_rows_draws_a_warning(options):
-    with pytest.warns(UserWarning, match="whole data set"):
-        extract_features(backbone(), DataLoader(dataset(), 4, **options))
+def test_an_interrupted_rebuild_keeps_the_old_cache(tmp_path):
+    model, changed = backbone(), backbone().double()
+    extract_features(model, DataLoader(dataset(), 4), cache=tmp_path)
+    batches = [(x.double() if len(x) == 4 else x, y, g) for x, y, g in DataLoader(dataset(), 4)]
+    with pytest.warns(UserWarning, match="have changed"), pytest.raises(RuntimeError, match="dtype"):
+        extract_features(changed, batches, cache=tmp_path)
+    assert len(extract_features(model, DataLoader(dataset(), 4), cache=tmp_path)[0]) == 10
+
+
+def test_a_cache_that_cannot_be_replaced_while_mapped_is_rebuilt_beside_it(tmp_path, monkeypatch):
+    def replace_as_on_windows(source, target, replace=Path.replace):
+        if target == tmp_path / "features.bin":
+            raise PermissionError
+        return replace(source, target)
+
+    model, loader = backbone(), DataLoader(dataset(), 4)
+    old = extract_features(model, loader, cache=tmp_path)[0]
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="other features"):
+        patch.setattr(Path, "replace", replace_as_on_windows)
+        extract_features(model.append(nn.Tanh()), loader, cache=tmp_path)
+    assert torch.equal(extract_features(model, loader, cache=tmp_path)[0], old.tanh())
+    with pytest.warns(UserWarning, match="other features"):
+        assert torch.equal(extract_features(backbone(), loader, cache=tmp_path)[0], old)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["features.bin", "rows.npz", "torch_ct.json"]
+
+
+@pytest.mark.parametrize("platform", [sys.platform, "other"])
+def test_features_too_large_for_a_private_map_can_still_be_written_to(tmp_path, monkeypatch, platform):
+    def refuse_private(file, mode, memmap=np.memmap):
+        if mode == "c":
+            raise OSError("Cannot allocate memory")
+        return memmap(file, mode=mode)
+
+    monkeypatch.setattr(np, "memmap", refuse_private)
+    monkeypatch.setattr(cache, "sys", SimpleNamespace(platform=platform))
+    for _ in range(2):
+        features = extract_features(backbone(), DataLoader(dataset(), 4), cache=tmp_path)[0]
+        assert torch.equal(features, backbone()(dataset().tensors[0]))
+        features.zero_()
 
 
 def test_unusable_loaders_are_named(tmp_path):

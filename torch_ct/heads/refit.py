@@ -9,7 +9,7 @@ import numpy as np
 from torch import nn
 
 from torch_ct.dual.uncertainty import Uncertainty
-from torch_ct.heads.fit import fit_head
+from torch_ct.heads.fit import check_options, fit_head
 from torch_ct.heads.network import HeadRows, Loss, Network
 from torch_ct.heads.result import HeadFit
 from torch_ct.networks.batches import Unpack
@@ -116,6 +116,7 @@ def refit_head(
         "max_seconds": max_seconds, "writer": writer, "process_group": process_group,
     }  # fmt: skip
     ranks = Ranks(process_group)
+    ranks.together(lambda: check_options(loss=loss or "cross_entropy", validation=validation, **options))
     network = Network(model, head, loss, ignore_index, unpack, ranks)
     ranks.together(lambda: _check_order(loader, sample_weight=sample_weight))
     training, held_out = network.batches(loader), None if validation is None else network.batches(validation)
