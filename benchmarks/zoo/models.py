@@ -44,7 +44,8 @@ HF_TEXT: dict[str, dict[str, Any]] = {
     "t5": _TEXT | {"d_ff": 32, "decoder_start_token_id": 0},
 }
 HF_IMAGE: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(("beit", "deit", "dinov2", "vit"), _PATCHES),
+    **dict.fromkeys(("beit", "dinov2", "vit"), _PATCHES),
+    "deit": _PATCHES | {"architectures": ["DeiTForImageClassificationWithTeacher"]},
     "convnext": _STAGES | {"num_stages": 2},
     "resnet": _STAGES | {"embedding_size": 8},
     "swin": {"image_size": 32, "embed_dim": 8, "depths": [1, 1], "num_heads": [1, 2], "window_size": 4},

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_ct import fit_head, refit_head
+from torch_ct import extract_features, fit_head, refit_head
 
 
 def problem(outputs=3, bias=True, rows=60):
@@ -99,6 +99,16 @@ def test_options_are_checked_before_the_backbone_runs(options):
         refit_head(model, loader_of(*data), **options)
 
 
+@pytest.mark.parametrize("options", [{}, {"folds": torch.arange(60) // 20, "weight_decay": 1e-4}])
+def test_tuning_a_model_is_tuning_a_head_on_its_features(options):
+    model, *data = problem()
+    expected = fit_head(*extract_features(model[:-1], loader_of(*data)), tune=True, **options)
+    fit = refit_head(model, loader_of(*data), tune=True, **options)
+    assert fit.weight_decay == expected.weight_decay and torch.equal(model[-1].weight, expected.head.weight)
+    assert (fit.weight_decay == 1e-4) == bool(options)
+    assert worst_loss(model, *data) == pytest.approx(max(fit.certificate.losses.values()), abs=1e-4)
+
+
 def test_a_generator_with_metadata_and_string_labels_gives_the_same_head():
     model, *data = problem()
     expected, names = refit_head(copy.deepcopy(model), loader_of(*data), 1e-2), ["pear", "fig", "apple"]
@@ -144,6 +154,7 @@ def test_sample_weights_follow_an_ordered_loader():
         ({"head": "1"}, "got BatchNorm1d"),
         ({"loss": "mse", "weight_decay": 1.0}, "has 3 outputs, but .* need 1"),
         ({"sample_weight": torch.ones(120)}, "follows the order"),
+        ({"tune": True, "folds": torch.arange(120)}, "folds follows the order"),
         ({"loader": []}, "no rows"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,11 @@ from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.heads.fit import check_options, fit_head
 from torch_ct.heads.network import HeadRows, Loss, Network
 from torch_ct.heads.result import HeadFit
+from torch_ct.heads.tuning.folds import DEFAULT_FOLDS
+from torch_ct.heads.tuning.options import DEFAULT_WEIGHT_DECAY
 from torch_ct.networks.batches import Unpack
 from torch_ct.networks.samplers import keeps_order
+from torch_ct.networks.tokens import deal_examples
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.tables import as_array
 
@@ -21,8 +25,11 @@ from torch_ct.problem.tables import as_array
 def refit_head(
     model: nn.Module,
     loader: Iterable[Any],
-    weight_decay: float | Sequence[float] = 1e-4,
+    weight_decay: float | Sequence[float] = DEFAULT_WEIGHT_DECAY,
     *,
+    tune: bool = False,
+    folds: Any = None,
+    floors: Mapping[Any, float] | None = None,
     head: nn.Module | str | None = None,
     loss: Loss | None = None,
     classes: Any = None,
@@ -62,6 +69,12 @@ def refit_head(
         loader: The training examples, each once, in any form that `extract_features` takes. With a label per token or
             pixel, each label is a row, and an example's group applies to all of its rows.
         weight_decay: The strength of the ridge on the head. With `validation`, it may be a sequence of candidates.
+            With `tune`, what you give are the only candidates, and by default it is searched for freely.
+        tune: Choose the scaling, `weight_decay` and `offsets` for the best worst-group accuracy on unseen rows, as in
+            `fit_head`. It contradicts `offsets`, `adjustment`, `uncertainty` and `standardize`.
+        folds: With `tune`, the number of folds, by default 5. Or an id for each example, in the order of a loader that
+            does not shuffle: examples with one id are held out together. An example's tokens always are.
+        floors: With `tune`, a mapping from groups to the least held-out accuracy that each must have.
         head: An `nn.Linear` or a 1 x 1 convolution, or its name. The default is the one whose output the model returns,
             as it is, pooled, or through a softmax, log-softmax or sigmoid. If the model does not return the logits of
             a named head, the loss applies to that layer's own output, and there is a warning.
@@ -72,8 +85,9 @@ def refit_head(
         ignore_index: Rows with this label are left out.
         unpack: A function from a batch to `(inputs, targets, groups)`.
         cache: A folder for the features, as in `extract_features`. A new head does not invalidate it.
-        validation: A loader on which `weight_decay` is chosen by worst-group accuracy.
-        bias_decay: The strength of the ridge on the bias, if it is not `weight_decay`.
+        validation: A loader on which `weight_decay` is chosen by worst-group accuracy. With `tune`, its rows do the
+            scoring instead of folds.
+        bias_decay: The strength of the ridge on the bias. The default is `weight_decay`, and 1e-8 with `tune`.
         anchor: True decays toward the head's present weights, and an `nn.Linear` toward its own. False, toward zero.
         standardize: Decay the weights of standardized features. The scaling is folded back into the head.
         uncertainty: The set of group weights to guard against, such as `CVaR(0.2)`. The default is the worst group.
@@ -113,17 +127,21 @@ def refit_head(
         "ignore_index": ignore_index, "uncertainty": uncertainty, "offsets": offsets, "adjustment": adjustment,
         "class_weight": class_weight, "label_smoothing": label_smoothing, "init": init, "tol": tol, "rtol": rtol,
         "method": method, "method_options": method_options, "smoothness": smoothness, "max_passes": max_passes,
-        "max_seconds": max_seconds, "writer": writer, "process_group": process_group,
+        "max_seconds": max_seconds, "writer": writer, "process_group": process_group, "tune": tune, "floors": floors,
     }  # fmt: skip
-    ranks = Ranks(process_group)
-    ranks.together(lambda: check_options(loss=loss or "cross_entropy", validation=validation, **options))
+    ranks, fold_ids = Ranks(process_group), None if isinstance(folds, Integral) else folds
+    ranks.together(lambda: check_options(loss=loss or "cross_entropy", validation=validation, folds=folds, **options))
     network = Network(model, head, loss, ignore_index, unpack, ranks)
-    ranks.together(lambda: _check_order(loader, sample_weight=sample_weight))
+    ranks.together(lambda: _check_order(loader, sample_weight=sample_weight, folds=fold_ids))
     training, held_out = network.batches(loader), None if validation is None else network.batches(validation)
 
     rows = network.read(training, _subfolder(cache, "train"))
     if held_out is not None:
         options["validation"] = network.read(held_out, _subfolder(cache, "validation"), like=rows).data.rows
+    if fold_ids is not None:
+        folds = ranks.together(lambda: _for_each_row(fold_ids, "folds", rows))
+    elif tune and rows.per_position and held_out is None:
+        folds = deal_examples(rows.data.groups, rows.data.examples, folds or DEFAULT_FOLDS)
     present = rows.head.read()
     fit = fit_head(
         *rows.data.rows,
@@ -133,6 +151,7 @@ def refit_head(
         dtype=present.weight.dtype,
         anchor=(present.state_dict() if anchor else None) if isinstance(anchor, bool) else anchor,
         sample_weight=ranks.together(lambda: _for_each_row(sample_weight, "sample_weight", rows)),
+        folds=folds,
         **options,
     )
     network.write(rows, fit.head)

@@ -1,15 +1,13 @@
 """The one way to read a loader: checked once, and then as (inputs, targets, groups) at every pass."""
 
-import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
-from torch_ct.networks.calling import call_model, output_tensor, run_model, unwrapped  # noqa: F401
-from torch_ct.networks.nested import describe, has_rows, take_rows, to_device  # noqa: F401
+from torch_ct.networks.nested import describe, has_rows, take_rows
 from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, starts_afresh, unpadded_rows
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.labels import Membership
@@ -159,10 +157,3 @@ def _length(values: Any, role: str) -> int:
             f"a batch's {role} must have one entry per row; got {values!r}. Pass a DataLoader, not a Dataset. "
             "If this is a batch, pass unpack=."
         ) from None
-
-
-def read_batches(loader: Iterable[Any], unpack: Unpack | None = None) -> Iterator[Batch]:
-    """One pass, for callers that do not keep a `Batches` yet."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return iter(Batches(loader, unpack))
