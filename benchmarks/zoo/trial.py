@@ -19,7 +19,7 @@ LABELS, GROUPS = torch.arange(ROWS) % CLASSES, torch.arange(ROWS) // (ROWS // 2)
 
 @dataclass(frozen=True)
 class Outcome:
-    """`verdict` is "certified", "uncertified", "refused" (with advice, and the model untouched), "wrong" or "crashed"."""
+    """`verdict` is "certified", "uncertified", "refused" (with advice, and no change), "wrong" or "crashed"."""
 
     verdict: str
     detail: str
