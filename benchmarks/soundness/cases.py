@@ -1,19 +1,56 @@
 """Small seeded saddle problems, in NumPy alone. All have one form, with x an outputs x columns matrix:
 
 min over x, max over y of  y @ (scales * mean row losses of each group + offsets) + mu/2 |x - anchor|^2 - penalty(y)
+
+`draw` gives the plain problem, and `options.with_options` varies how the user states and runs it.
 """
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-# Shares of the problems. The cheapest entry has most, which keeps a long run affordable.
-ENTRIES = {"fit_head": 85, "mapping": 2, "sequence": 2, "vector": 3, "pieces": 1, "constrained": 4, "saddle": 3}
+# Shares of the problems, in percent. The cheapest entries have most, which keeps a long run affordable.
+CLOSURES = {"mapping": 1.5, "sequence": 1, "vector": 4, "pieces": 0.5, "constrained": 3}
+LOADERS = {"from_loader": 2.5, "refit_head": 20, "head_gap": 3}
+ENTRIES = {"fit_head": 62.5, **CLOSURES, "saddle": 2, **LOADERS}
+HEADS = ("fit_head", "refit_head", "head_gap")
 UNCERTAINTIES = ("simplex", "cvar", "chi_square", "l1", "kl")
 _LOSSES = {"cross_entropy": 4, "logistic": 4, "mse": 4, "huber": 1}
 _STRUCTURES = ("plain", "uneven", "single_rows", "duplicates", "overlapping", "one_group", "many")
 _MANTISSA_BITS = {"float64": 53, "float32": 24, "bfloat16": 8}
+
+
+@dataclass(frozen=True)
+class Options:
+    """How the user states and runs a problem.
+
+    `storage` is the form of the features. `backbone` names the frozen layers under the head, and `trap` something in
+    the user's code for which the library may refuse the job. `edit` is what changes between two calls, and `resume`
+    moves the run to a new certifier through a checkpoint. `unproved` closures are convex, but log their loss.
+    With `rate_gap`, the last constraint is on a difference of smooth error rates, which is not convex.
+    """
+
+    standardize: bool = False
+    bias_decay: float | None = None
+    label_smoothing: float = 0.0
+    sample_weight: np.ndarray | None = field(default=None, repr=False)
+    class_weight: np.ndarray | None = None
+    adjustment: float = 0.0
+    ignored_rows: int = 0
+    validation: bool = False
+    tune: bool = False
+    storage: str = "tensor"
+    backbone: str | None = None
+    batch_size: int = 64
+    shuffle: bool = False
+    trap: str | None = None
+    edit: str | None = None
+    resume: bool = False
+    certify: bool = False
+    unproved: bool = False
+    rate_gap: bool = False
 
 
 @dataclass
@@ -51,6 +88,12 @@ class Case:
     strength: float = 0.0
     radius: float = 0.0
     max_multiplier: float | None = None
+    options: Options = field(default_factory=Options)
+
+    def but(self, **changes: Any) -> "Case":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @property
     def design(self) -> np.ndarray:
@@ -67,9 +110,11 @@ def draw(seed: int, **fixed: Any) -> Case:
         return fixed.pop(name, list(options)[rng.choice(len(shares), p=shares / shares.sum())])
 
     entry = pick("entry", ENTRIES)
-    method = pick("method", {"auto": 96, "transport": 2.5, "two_point": 0 if entry == "constrained" else 1.5})
+    methods = {"auto": 96, "transport": 2.5, "two_point": 0 if entry == "constrained" else 1.5}
+    method = pick("method", ["auto"] if entry == "head_gap" else methods)
     duals = UNCERTAINTIES + (("simplex", "box", "box", "polytope", "polytope") if entry == "saddle" else ("simplex",))
-    dual = pick("dual", ["box"] if entry == "constrained" else ["chi_square", "kl"] if method == "two_point" else duals)
+    duals = {"constrained": ["box"], "head_gap": ["simplex"]}.get(entry, duals)
+    dual = pick("dual", ["chi_square", "kl"] if method == "two_point" else duals)
     region = pick("region", {None: 4, "box": 1, "ball": 1} if entry == "saddle" else [None])
     # The paper's methods pay for the root of the condition number, and a general f for each dual dimension.
     easy = method != "auto" or entry == "saddle"
@@ -98,7 +143,7 @@ def draw(seed: int, **fixed: Any) -> Case:
 
 
 def _add_groups(case: Case, rng: np.random.Generator, count: int) -> None:
-    many = int(rng.integers(8, 80 if case.entry in ("fit_head", "vector") else 16))
+    many = int(rng.integers(8, 80 if case.entry in (*HEADS, "vector") else 16))
     count = {"one_group": 1, "many": many}.get(case.structure, count)
     sizes = rng.integers(1, 4, count) if case.structure == "many" else rng.integers(4, 25, count)
     if case.structure in ("uneven", "single_rows"):
@@ -124,19 +169,19 @@ def _add_data(case: Case, rng: np.random.Generator, easy: bool) -> None:
         case.targets = (scores[:, 0] > 0).astype(float)
         case.targets[:2] = 0, 1
     else:
-        case.targets = _stored(scores[:, 0] * (10 ** rng.uniform(0, 3) if case.units == "raw" else 1), case.dtype)
+        case.targets = stored(scores[:, 0] * (10 ** rng.uniform(0, 3) if case.units == "raw" else 1), case.dtype)
     units = {"small": (-4, -2), "mixed": (-2, 2), "raw": (0, 6)}.get(case.units, (0, 0))
     features = features * 10 ** rng.uniform(*units, width) + (30 if case.units == "shifted" else 0)
-    case.features = _stored(features, case.dtype)
+    case.features = stored(features, case.dtype)
     shape = outputs, width + case.bias
     size = 1 / np.maximum(np.abs(case.design).max(0), 1)
-    case.anchor = _stored(rng.normal(size=shape) * size * (rng.random() < 0.25), case.dtype)
-    case.start = _stored(rng.normal(size=shape) * size * (rng.random() < 0.5), case.dtype)
+    case.anchor = stored(rng.normal(size=shape) * size * (rng.random() < 0.25), case.dtype)
+    case.start = stored(rng.normal(size=shape) * size * (rng.random() < 0.5), case.dtype)
 
 
 def _add_objective(case: Case, rng: np.random.Generator, easy: bool) -> None:
     count = case.members.shape[1]
-    scale = 1.0 if case.entry == "fit_head" or rng.random() < 0.75 else 10 ** rng.uniform(-8, 8)
+    scale = 1.0 if case.entry in HEADS or rng.random() < 0.75 else 10 ** rng.uniform(-8, 8)
     case.scales, case.tol = np.full(count, scale), case.tol * scale
     case.mu = scale * 10 ** rng.uniform(*((-1, 0.5) if easy else (-6, 0)))
     case.offsets = scale * rng.normal(size=count) * rng.choice([0, 0, 0.1, 1])
@@ -175,7 +220,7 @@ def _attainable_bounds(case: Case, rng: np.random.Generator) -> np.ndarray:
     return case.scales * (at_zero @ case.members / case.members.sum(0)) * rng.uniform(1.02, 1.3, len(case.scales))
 
 
-def _stored(values: np.ndarray, dtype: str) -> np.ndarray:
+def stored(values: np.ndarray, dtype: str) -> np.ndarray:
     """Values that `dtype` holds exactly, so that the judge and the library see the same data."""
     mantissa, exponent = np.frexp(values)
     bits = _MANTISSA_BITS[dtype]

@@ -5,11 +5,14 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks.soundness.__main__ import main, summarize
-from benchmarks.soundness.cases import draw
+from benchmarks.soundness.__main__ import main
+from benchmarks.soundness.cases import Options, draw
 from benchmarks.soundness.entries import claims
-from benchmarks.soundness.judge import faults, lagrangian, minimizer, objective
-from benchmarks.soundness.trial import Outcome
+from benchmarks.soundness.judge import faults
+from benchmarks.soundness.options import with_options
+from benchmarks.soundness.reference import Reference
+from benchmarks.soundness.summary import summarize
+from benchmarks.soundness.trial import Outcome, trial
 
 
 def row_losses(case, scores):
@@ -35,7 +38,7 @@ def test_the_judges_dual_function_is_cvxpys(loss, region):
     value = (y * case.scales) @ losses + y @ case.offsets + case.mu / 2 * cp.sum_squares(x - case.anchor)
     inside = {None: [], "box": [cp.abs(x) <= case.radius], "ball": [cp.norm(x, "fro") <= case.radius]}[region]
     expected = cp.Problem(cp.Minimize(value / case.scales[0]), inside).solve(cp.CLARABEL) * case.scales[0]
-    assert float(lagrangian(case, minimizer(case, y, case.start), y)) == pytest.approx(expected, rel=1e-6)
+    assert float(Reference(case).dual(y, case.start)) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("dual", ["simplex", "cvar", "chi_square", "l1", "kl", "box", "polytope"])
@@ -49,22 +52,59 @@ def test_the_judges_objective_is_cvxpys(dual):
     value = (y @ losses - case.strength * penalty.get(dual, 0)) / case.scales[0]
     worst = cp.Problem(cp.Maximize(value), [y >= case.low, y <= case.high, *inside]).solve(cp.CLARABEL)
     expected = worst * case.scales[0] + case.mu / 2 * np.square(case.start - case.anchor).sum()
-    assert float(objective(case, case.start, case.high)) == pytest.approx(expected, rel=1e-6)
+    assert float(Reference(case).objective(case.start, case.high)) == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_judge_catches_small_lies():
     case = draw(0, entry="fit_head", method="auto", dtype="float64", dual="simplex", units="unit", tol=1e-10, stop=None)
     (claim,) = claims(case, rtol=0)
-    assert faults(case, claim) == []
+    assert faults(claim) == []
     lies = {
-        "upper is": replace(claim, upper=claim.upper - 1e-9),
+        "under the objective": replace(claim, upper=claim.upper - 1e-9),
+        "under the user's own model": replace(claim, outputs=claim.outputs * 1.001),
+        "above another head": replace(claim, rival=claim.x, lower=claim.upper + 1e-9, upper=np.inf),
         "above the dual function": replace(claim, lower=claim.lower + 1e-9),
         "not in their set": replace(claim, weights=claim.weights * (1 + 1e-9)),
         "open gap": replace(claim, lower=claim.lower - 1e-6),
         "refuted": replace(claim, convexity="refuted"),
     }
     for words, lie in lies.items():
-        assert words in " ".join(faults(case, lie))
+        assert words in " ".join(faults(lie))
+
+
+def test_the_judge_finds_a_lower_point_under_a_non_convex_constraint():
+    case = draw(0, entry="constrained", method="auto", loss="logistic", units="unit", structure="plain")
+    case = case.but(options=Options(rate_gap=True), mu=1e-3 * case.scales[0], anchor=0 * case.anchor)
+    reference, y = Reference(case), np.eye(len(case.scales))[-1]
+    plateau = 1e3 * np.ones_like(case.start)
+    grid = 10 * np.random.default_rng(0).normal(size=(200, *case.start.shape))
+    assert reference.dual(y, plateau) <= min(
+        y @ (reference.losses(x) + case.offsets) + reference.ridge(x) for x in grid
+    )
+
+
+def test_the_draws_cover_every_option_and_a_third_run_the_users_code():
+    cases = [with_options(draw(seed)) for seed in range(1000)]
+    for name, default in vars(Options()).items():
+        assert any(not np.array_equal(getattr(case.options, name), default) for case in cases), name
+    assert sum(case.entry not in ("fit_head", "saddle") for case in cases) > len(cases) / 3
+
+
+@pytest.mark.parametrize(
+    ("entry", "options"),
+    [
+        ("fit_head", Options(standardize=True, bias_decay=1e-3, storage="sparse_with_duplicates", adjustment=1.0)),
+        ("refit_head", Options(backbone="readout", label_smoothing=0.5, validation=True)),
+        ("head_gap", Options(backbone="cnn", edit="backbone")),
+        ("from_loader", Options(backbone="mlp", resume=True, edit="weight_decay", bias_decay=1e-2)),
+        ("vector", Options(unproved=True, certify=True)),
+    ],
+)
+def test_true_claims_pass_with_options(entry, options):
+    choices = {"dtype": "float64", "loss": "cross_entropy", "units": "unit", "structure": "plain", "dual": "simplex"}
+    case = draw(0, entry=entry, method="auto", bias=True, stop=2, tol=1e-3, **choices)
+    outcome = trial(case.but(options=options, mu=0.1 * case.scales[0]))
+    assert (outcome.crash, outcome.faults) == ("", []) and outcome.claims >= 2
 
 
 def test_the_command_resumes_and_reruns_seeds(tmp_path):
@@ -74,6 +114,9 @@ def test_the_command_resumes_and_reruns_seeds(tmp_path):
     assert main(["--count", "3", "--results", str(path)]) == 0
     assert main(["--seeds", "1", "--results", str(path)]) == 0
     assert [json.loads(line)["seed"] for line in path.read_text().splitlines()] == [0, 1, 2, 1]
+    path.write_text(path.read_text().replace('"commit": "', '"commit": "other'))
+    assert main(["--count", "1", "--results", str(path)]) == 0
+    assert len(path.read_text().splitlines()) == 5
 
 
 @pytest.mark.parametrize("flaw", [{"faults": ["false"]}, {"crash": "Traceback"}, {"status": "budget"}])

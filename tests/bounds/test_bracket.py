@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.soundness.cases import ENTRIES, UNCERTAINTIES, draw
+from benchmarks.soundness.cases import CLOSURES, UNCERTAINTIES, draw
 from benchmarks.soundness.trial import trial
 
 TO_THE_END = 10**6
@@ -20,7 +20,7 @@ def test_random_heads(seed):
     check(draw(seed, entry="fit_head"))
 
 
-@pytest.mark.parametrize(("seed", "entry"), list(enumerate(4 * list(ENTRIES)[1:])))
+@pytest.mark.parametrize(("seed", "entry"), list(enumerate(4 * [*CLOSURES, "saddle"])))
 def test_random_problems_through_the_other_entries(seed, entry):
     check(draw(seed, entry=entry))
 
