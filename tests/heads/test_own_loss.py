@@ -20,6 +20,7 @@ ONE_OUTPUT = {
     "signs": (lambda z, t: F.softplus(-t * z.squeeze()), 2 * BINARY - 1, [-1, 1]),
     "ages": (nn.MSELoss(reduction="none"), 3 * COUNTS, None),
     "first column": (lambda z, t: (z[:, 0] - t) ** 2, 3 * COUNTS, None),
+    "broadcast": (lambda z, t: ((z - t) ** 2).mean(1), 3 * COUNTS[:, None], None),
     "counts": (nn.PoissonNLLLoss(reduction="none"), COUNTS, None),
 }
 
@@ -38,7 +39,7 @@ def test_a_loss_on_one_output_gets_its_integers_as_they_are(loss, targets, class
     losses = [judge(fit.head(X[k == G]), targets[k == G]).item() for k in range(3)]
     assert losses == pytest.approx(list(fit.certificate.losses.values()), abs=1e-6)
     if classes is None:
-        assert fit.classes is None and fit.predict(X) == pytest.approx(fit.head(X)[:, 0].detach())
+        assert fit.classes is None and fit.predict(X) == pytest.approx(fit.head(X).view(targets.shape).detach())
     else:
         assert fit.classes.tolist() == classes
         assert fit.report[0].accuracy == (fit.predict(X) == targets.flatten().numpy())[G == 0].mean() > 0.7

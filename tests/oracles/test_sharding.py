@@ -63,6 +63,11 @@ def check_heads():
     assert together.path[1].worst_accuracy == alone.path[1].worst_accuracy
     regression = fit_head(x, x.sum(1), g, "mse", process_group=world).certificate
     assert regression.upper == pytest.approx(fit_head(X, X.sum(1), G, "mse").certificate.upper, abs=1e-6)
+    labels = (x[:, :2] > 0).double().masked_fill((x[:, 2:] > 1) & (dist.get_rank() == 1), torch.nan)
+    assert fit_head(x, labels, g, "logistic", DECAY, process_group=world).certificate.certified
+    for sign, convexity in ((1, "proved"), (-1 if dist.get_rank() == 1 else 1, "assumed")):
+        targets, loss = sign * x[:, 0].abs() / 10, lambda z, t: t * F.softplus(z) + (z - t) ** 2
+        assert fit_head(x, targets, g, loss, DECAY, process_group=world).certificate.convexity == convexity
     with pytest.raises(ValueError, match="NaN"):
         fit_head(x * (torch.nan if dist.get_rank() == 1 else 1), y, g, process_group=world)
 

@@ -83,7 +83,9 @@ class HeadData:
             raise TypeError("validation must be (features, targets, groups)")
         features, targets, groups = validation
         options = replace(self.options, label_smoothing=0.0, sample_weight=None, class_weight=None)
-        options = replace(options, classes=self.targets.classes, num_outputs=self.targets.outputs)
+        as_they_are = callable(options.loss) and self.targets.outputs == 1 and self.targets.classes == [0, 1]
+        classes = options.classes if as_they_are else self.targets.classes
+        options = replace(options, classes=classes, num_outputs=self.targets.outputs)
         try:
             targets = self.ranks.together(lambda: _in_order_of(self._target_columns, targets))
             groups = self.ranks.together(lambda: _in_order_of(self._group_columns, groups))

@@ -68,10 +68,10 @@ class HeadProblems:
         fitted = self._witnessed(self.run(weight_decay, bias_decay, start, controls), wanted, budget)
         first = fitted.certificate
         room = wanted.at(first.upper) - fitted.charge
-        if first.status is not Status.PRECISION_LIMIT or not first.gap - fitted.charge <= wanted.at(first.upper):
-            return fitted
+        reopened = first.status is Status.PRECISION_LIMIT and first.gap - fitted.charge <= wanted.at(first.upper)
         left = replace(budget, seconds=budget.seconds - first.seconds)
-        if room <= 0 or left.seconds <= 0 or first.gradient_calls + first.value_calls + _RETRY_PASSES > left.passes:
+        affordable = left.seconds > 0 and first.gradient_calls + first.value_calls + _RETRY_PASSES <= left.passes
+        if not (reopened and room > 0 and affordable):
             return fitted
         # The head's rounding reopened a closed gap, but is within the tolerance: make room for it.
         tighter = replace(controls, tolerance=Tolerance(_RETRY_SHARE * room, 0.0))
@@ -87,7 +87,6 @@ class HeadProblems:
         run.witness = witness = HeadWitness(self.data, self.layout, run.solver.problem, wanted)
         result = run.solve(budget)
         head = witness.head or self.layout.build(result.x, self.data.features.device)
-        certificate = replace(witness.certificate or result.certificate, value_calls=result.certificate.value_calls)
-        certificate = replace(certificate, parameter_hash=hash_tensors(head.parameters()))
+        certificate = replace(result.certificate, parameter_hash=hash_tensors(head.parameters()))
         accuracies = None if witness.scores is None else witness.scores.accuracies
         return FittedHead(result.x, head, certificate, accuracies, witness.charge)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ct.bounds.certificate import Certificate, Status
+from torch_ct.bounds.certificate import Certificate
+from torch_ct.driver.certificates import with_bounds
 from torch_ct.driver.witness import Result, check_agreement
 from torch_ct.heads.data import HeadData
 from torch_ct.heads.layout import HeadLayout
@@ -44,13 +45,9 @@ class HeadWitness:
     tolerance: Tolerance
     head: nn.Linear | None = None
     scores: Scores | None = None
-    certificate: Certificate | None = None
     charge: float = 0.0
 
-    def __call__(self, result: Result) -> None:
-        self.certificate = self._widened(result)
-
-    def _widened(self, result: Result) -> Certificate:
+    def __call__(self, result: Result) -> Certificate:
         certificate = result.certificate
         self.head = self.layout.build(result.x, self.data.features.device)
         self.scores = scores = score(self.data, self.head)
@@ -65,16 +62,10 @@ class HeadWitness:
         # The ridge is on the bias at the columns' means, which are rounded too, so that error moves both bounds.
         ridge_error = fold_error * self._bias_pull(result.x)
         rise, drop = max(float(rise), 0.0) + ridge_error, float(loss_excess.max()) + ridge_error
-        lower, upper, self.charge = certificate.lower - drop, certificate.upper + rise, rise + drop
-        reopened = certificate.certified and upper - lower > self.tolerance.at(upper)
-        losses = np.where(head_excess > 0, scores.losses, claimed)
-        return replace(
-            certificate,
-            lower=lower,
-            upper=upper,
-            losses=dict(zip(certificate.losses, losses.tolist(), strict=True)),
-            status=Status.PRECISION_LIMIT if reopened else certificate.status,
-        )
+        self.charge = rise + drop
+        losses = np.where(head_excess > 0, scores.losses, claimed).tolist()
+        certificate = replace(certificate, losses=dict(zip(certificate.losses, losses, strict=True)))
+        return with_bounds(certificate, certificate.lower - drop, certificate.upper + rise, self.tolerance)
 
     def _rounding(self, scores: Scores, epsilon: float) -> np.ndarray:
         """What rounding the outputs and the losses to this precision costs, and adding up the rows one by one."""

@@ -33,7 +33,10 @@ def encode(values: np.ndarray, name: str, rows: np.ndarray | None = None) -> tup
         labels = distinct.tolist()
     else:
         items = values.tolist()
-        positions = {label: position for position, label in enumerate(dict.fromkeys(items))}
+        try:
+            positions = {label: position for position, label in enumerate(dict.fromkeys(items))}
+        except TypeError as error:
+            raise TypeError(f"{name} must hold labels such as numbers, strings or tuples: {error}") from None
         labels = [plain(label) for label in positions]
         codes = np.fromiter(map(positions.__getitem__, items), dtype=np.int64, count=len(items))
     for position, label in enumerate(labels):
@@ -171,6 +174,12 @@ def _boolean_sparse(groups: Any) -> Any:
 
 def _intersections(columns: list[np.ndarray], rows: np.ndarray | None) -> tuple[list[Hashable], np.ndarray]:
     """The combinations of attributes that occur, as tuples, and each row's position among them."""
+    are_floats = all(column.dtype.kind == "f" for column in columns)
+    if are_floats and any((column > np.floor(column)).any() for column in columns):
+        raise ValueError(
+            "groups has several columns of fractions. Bin measurements into a few values each, or pass a boolean "
+            "rows x groups matrix for membership."
+        )
     combinations: list[Any] = [()]
     codes = np.zeros(1, dtype=np.int64)
     for column in columns:

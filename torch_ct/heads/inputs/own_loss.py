@@ -21,7 +21,8 @@ from torch_ct.problem.labels import MAX_CLASSES, class_names
 Found = TypeVar("Found")
 Codes = Callable[[list[Hashable]], np.ndarray]  # each row's position among the given labels
 
-_TRIAL_ROWS = 11
+_TRIAL_ROWS = 11  # enough to meet several classes, and an unlikely size for any other axis
+_SAME_LOSS_RTOL = 1e-12  # the same terms, summed in another order
 _SIGNS = [-1, 1]
 _WRONG_CALL = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)  # how torch refuses shapes and dtypes
 
@@ -91,10 +92,9 @@ class OwnLoss:
     ) -> Targets:
         names = class_names(found, classes)
         loss, _ = self._call_for(len(names), np.arange(min(len(names), _TRIAL_ROWS)), as_column)
-        if self.options.num_outputs is None and self.options.classes is None:
-            slopes = self._slopes(loss, len(names), torch.arange(_TRIAL_ROWS) % len(names))
-            if slopes[0].any() and not slopes[1:].any():
-                raise ValueError("loss reads only the first of its outputs, but these targets need one for each class")
+        is_guess = self.options.num_outputs is None and self.options.classes is None
+        if is_guess and not self._tells_outputs_apart(loss, len(names)):
+            raise ValueError("loss does not treat its outputs as classes, but these targets need an output for each")
         codes = codes_in(names)
         return Targets(torch.from_numpy(codes), len(names), loss, "classes", names, codes)
 
@@ -136,6 +136,16 @@ class OwnLoss:
         vector_outputs = [True, False] if outputs == 1 == targets.dim() else [False]
         calls = product(dtypes, [False, True] if as_column else [False], vector_outputs)
         return _first_that_works([partial(attempt, *call) for call in calls])
+
+    def _tells_outputs_apart(self, loss: CustomLoss, outputs: int) -> bool:
+        """False for a loss on one output that merely runs on more, by reading only the first or by broadcasting."""
+        targets = (torch.arange(_TRIAL_ROWS) % outputs).to(self.device)
+        logits = trial_logits(outputs, _TRIAL_ROWS, self.device)
+        losses, slopes = loss.evaluate(logits, targets)
+        if not slopes.any():
+            return True  # it is flat here, so nothing can be told
+        rolled = loss.evaluate(logits.roll(1, 0), targets)[0]
+        return bool(slopes[1:].any()) and not torch.allclose(losses, rolled, rtol=_SAME_LOSS_RTOL, atol=0)
 
     def _slopes(self, loss: CustomLoss, outputs: int, targets: Tensor) -> Tensor:
         return loss.evaluate(trial_logits(outputs, len(targets), self.device), targets.to(self.device))[1]

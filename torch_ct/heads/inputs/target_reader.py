@@ -49,7 +49,9 @@ class TargetReader:
             return False, shape
         if own.dtype.kind != "f" or self.options.classes is not None:
             return True, shape
-        return not callable(loss) and not (np.isfinite(own) & (own != own.round())).any(), shape
+        if callable(loss) and (self.options.num_outputs or 1) == 1:
+            return False, shape
+        return not (np.isfinite(own) & (own != own.round())).any(), shape
 
     def _labels(self, shape: tuple[int, ...]) -> Targets:
         options, smoothing = self.options, self.options.label_smoothing
