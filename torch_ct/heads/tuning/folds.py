@@ -16,6 +16,14 @@ _MOST_IDS = 10  # more ids than this name sets of rows that belong together, whi
 
 
 @dataclass(frozen=True)
+class ByExample:
+    """`count` folds that keep each example's tokens together. `examples` numbers this rank's, for each row."""
+
+    count: int
+    examples: np.ndarray
+
+
+@dataclass(frozen=True)
 class Folds:
     """Both arrays are in the order of the table. Rows with one entry in `clusters` are one group's part of a set."""
 
@@ -30,19 +38,25 @@ class Folds:
 
     @classmethod
     def deal(cls, data: HeadData, folds: Any) -> "Folds":
-        """`folds` is a count or an id for each row. A collective."""
-        if not isinstance(folds, Integral):
-            return cls._from_ids(data, folds)
-        # The tokens of one example stay together.
-        tokens = math.prod(data.features.row_shape[1:])
-        examples, units = np.unique(data.losses.table.rows // tokens, return_inverse=True)
-        counts = data.ranks.gather(len(examples))
-        if folds > sum(counts):
-            raise ValueError(f"folds={folds} is more than the {sum(counts)} rows")
+        """`folds` is a count, a `ByExample`, or an id for each row. A collective."""
+        rows = data.losses.table.rows
+        if isinstance(folds, ByExample):
+            return cls._from_examples(data, int(folds.count), folds.examples[rows], has_tokens=True)
+        if isinstance(folds, Integral):
+            tokens = math.prod(data.features.row_shape[1:])
+            return cls._from_examples(data, int(folds), rows // tokens, has_tokens=len(data.features.row_shape) > 1)
+        return cls._from_ids(data, folds)
+
+    @classmethod
+    def _from_examples(cls, data: HeadData, count: int, examples: np.ndarray, has_tokens: bool) -> "Folds":
+        distinct, units = np.unique(examples, return_inverse=True)
+        sizes = data.ranks.gather(len(distinct))
+        if count > sum(sizes):
+            raise ValueError(f"tune=True cannot deal {sum(sizes)} examples into {count} folds; pass fewer as folds=")
         # Each rank starts where the last one stopped, or small shards would fill only the first folds.
-        first = sum(counts[: dist.get_rank(data.ranks.group)]) if len(counts) > 1 else 0
-        ids = (_dealing_order(_strata(data, units, len(examples))) + first) % int(folds)
-        return cls(int(folds), ids[units].astype(np.int32), _clusters(data, units) if tokens > 1 else None)
+        first = sum(sizes[: dist.get_rank(data.ranks.group)]) if len(sizes) > 1 else 0
+        ids = (_dealing_order(_strata(data, units, len(distinct))) + first) % count
+        return cls(count, ids[units].astype(np.int32), _clusters(data, units) if has_tokens else None)
 
     @classmethod
     def _from_ids(cls, data: HeadData, folds: Any) -> "Folds":

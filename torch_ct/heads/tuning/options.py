@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ct.heads.tuning.folds import DEFAULT_FOLDS
+from torch_ct.heads.tuning.folds import DEFAULT_FOLDS, ByExample
 from torch_ct.problem.labels import plain
 from torch_ct.problem.regularizer import decay
 
@@ -65,6 +65,8 @@ def _candidates(weight_decay: Any) -> list[float] | None:
 def _folds(folds: Any) -> Any:
     if folds is None:
         return DEFAULT_FOLDS
+    if isinstance(folds, ByExample):
+        return folds
     if isinstance(folds, Integral) and folds < 2:
         raise ValueError(f"folds must be at least 2; got {folds!r}")
     if not isinstance(folds, Integral) and (isinstance(folds, str | Mapping) or not hasattr(folds, "__len__")):

@@ -7,8 +7,8 @@ from torch_ct.heads.tuning.verdict import Verdict
 
 _PURITY = 0.9  # a group with this share of its rows in one class counts as a part of that class
 _LEAST_SHARE = 0.02  # of its starting weight, which a group is never pushed below
-_LONGEST_PULL = 1.4  # in the logarithm of a weight: at the first rate, a weight at most doubles in a round
-_FIRST_RATE, _FASTER, _SLOWER = 0.5, 1.4, 0.5
+_LONGEST_PULL = 1.4  # in the logarithm of a weight: at the full rate, a weight at most quadruples in a round
+_FIRST_RATE, _FASTER, _SLOWER = 0.2, 2.0, 0.5
 _LONGEST_SHIFT = 3.0  # in the logarithm of a weight, for one round
 _MANY_CLASSES_GAIN = 1.5  # among many classes, a class's weight moves its logit less than between two
 
