@@ -108,6 +108,11 @@ def test_one_logit(function, scale):
     check(report, losses, (logits[:, 0] > 0) == targets)
 
 
+def test_probabilities_from_elsewhere_draw_a_warning():
+    with pytest.warns(UserWarning, match="read as logits"):
+        evaluate(nn.Identity(), batches(noise(1).sigmoid(), labels(classes=2)))
+
+
 def test_named_classes_and_groups_in_dict_batches():
     names, logits = np.array(["owl", "cat", "eel", "bee"]), noise(4)
     parts = batches(logits, names[labels()].tolist(), [f"site {group}" for group in GROUPS.tolist()])
@@ -123,7 +128,8 @@ def test_regression_and_own_losses():
     check(report, (outputs.sigmoid() - targets).square())
     assert max(report.values(), key=lambda row: row.loss).worst and report.accuracy is None
     hinge = nn.MultiMarginLoss(reduction="none")
-    report = evaluate(nn.Identity(), batches(noise(4), labels()), loss=hinge)
+    with torch.inference_mode():  # as in Lightning's validation loop
+        report = evaluate(nn.Identity(), batches(noise(4), labels()), loss=hinge)
     check(report, hinge(noise(4), labels()), noise(4).argmax(1) == labels())
 
 

@@ -16,7 +16,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
-from torch_ct import GroupBalancedSampler, GroupDROLoss, HeadGap, refit_head
+from torch_ct import GroupBalancedSampler, GroupDROLoss, HeadGap, evaluate, refit_head
 
 RANKS = 3
 SHARDS = [range(9), range(9, 40), range(0)]  # the first lacks two groups, and the last has no rows
@@ -77,6 +77,14 @@ def check_features_use_the_first_ranks_statistics(model, data, rank):
     assert model[0].running_mean.tolist() == [rank] * 3
 
 
+def check_evaluations_equal_that_of_one_process(model, data, rank):
+    expected, wrapped = repr(evaluate(model, DataLoader(data, 8))), DistributedDataParallel(model)
+    for loader in DataLoader(Subset(data, SHARDS[rank]), 8), DataLoader(data, 8, sampler=DistributedSampler(data)):
+        assert repr(evaluate(wrapped, loader, process_group=dist.group.WORLD)) == expected
+    with pytest.raises(TypeError, match="a batch must be"):
+        evaluate(wrapped, [data[:4][:2] if rank == 1 else data[:4]], process_group=dist.group.WORLD)
+
+
 def check_ranks_with_one_seed_draw_different_rows(data):
     draws = [None] * RANKS
     dist.all_gather_object(draws, tuple(GroupBalancedSampler(data.tensors[2], process_group=dist.group.WORLD)))
@@ -91,6 +99,7 @@ def run_rank(rank, folder):
     data = TensorDataset(torch.randn(40, 3), torch.randint(2, (40,)), torch.arange(40) // 14)
     check_ranks_with_one_seed_draw_different_rows(data)
     check_the_loss_equals_that_of_one_process(copy.deepcopy(model), data, rank)
+    check_evaluations_equal_that_of_one_process(model, data, rank)
     check_refits_equal_that_of_one_process(model, data, rank, folder / "cache")
     check_features_use_the_first_ranks_statistics(model, data, rank)
     check_tokens_on_uneven_ranks(data, rank)

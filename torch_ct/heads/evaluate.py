@@ -16,7 +16,7 @@ from torch_ct.heads.inputs.reading import Labels, read_labels
 from torch_ct.networks.batches import Batches, NoRowsError, Unpack
 from torch_ct.networks.calling import observing, unwrapped
 from torch_ct.networks.features import read_arrays
-from torch_ct.networks.logits import LogitReader, are_probabilities, as_logits
+from torch_ct.networks.logits import LogitReader, are_probabilities, as_logits, warn_if_like_probabilities
 from torch_ct.networks.task import check_not_next_token, default_loss
 from torch_ct.networks.tokens import flatten_positions
 from torch_ct.oracles.distributed.ranks import Ranks
@@ -110,6 +110,8 @@ class _Scorer:
         self._options = options
         self._exclusive = options.loss != "logistic" and sample.outputs.shape[1] > 1
         self._probabilities = options.loss != "mse" and are_probabilities(sample.outputs, blends, self._exclusive)
+        if options.loss == "logistic" and not self._probabilities:
+            warn_if_like_probabilities(sample.outputs)
         if options.loss == "logistic" and options.classes is None and sample.outputs.shape[1] == 1:
             targets = self._labels(sample).targets  # a later chunk may hold only one of the two classes
             if targets.classes is not None and not set(targets.classes) <= {0, 1}:
@@ -118,20 +120,23 @@ class _Scorer:
     def tally(self, chunks: Iterable[Chunk]) -> Tally:
         tally = Tally()
         for chunk in chunks:
-            labels = self._labels(chunk)
-            if not labels.members.labels:
-                continue
-            targets, logits = labels.targets, chunk.outputs
-            if labels.used is not None:  # padding may hold anything
-                used = torch.from_numpy(labels.used)
-                logits = torch.zeros_like(logits).index_copy_(0, used, logits[used])
-            if logits.isnan().any():
-                example = chunk.examples[int(logits.isnan().any(1).nonzero()[0])]
-                raise ValueError(f"the model's output is NaN for example {example} of the loader")
-            logits = as_logits(logits, self._exclusive) if self._probabilities else logits
-            losses = targets.loss.evaluate(logits.T, targets.values)[0].numpy()
-            tally.add(labels, losses, targets.correct(logits) if targets.have_accuracy else None, chunk.examples)
+            with torch.inference_mode(False):  # the user's loss is read with the help of its gradient
+                self._add(chunk, tally)
         return tally
+
+    def _add(self, chunk: Chunk, tally: Tally) -> None:
+        labels = self._labels(chunk)
+        if not labels.members.labels:
+            return
+        targets, logits = labels.targets, torch.zeros_like(chunk.outputs)
+        used = slice(None) if labels.used is None else torch.from_numpy(labels.used)
+        logits[used] = chunk.outputs[used]  # padding may hold anything
+        if logits.isnan().any():
+            example = chunk.examples[int(logits.isnan().any(1).nonzero()[0])]
+            raise ValueError(f"the model's output is NaN for example {example} of the loader")
+        logits = as_logits(logits, self._exclusive) if self._probabilities else logits
+        losses = targets.loss.evaluate(logits.T, targets.values)[0].numpy()
+        tally.add(labels, losses, targets.correct(logits) if targets.have_accuracy else None, chunk.examples)
 
     def _labels(self, chunk: Chunk) -> Labels:
         shape, device = (len(chunk.outputs),), chunk.outputs.device

@@ -12,11 +12,13 @@ from torch_ct.networks.head import UnfitHeadError, name_of
 from torch_ct.networks.last_layer import find_reader
 from torch_ct.networks.nested import describe
 from torch_ct.networks.reading import Reader, eagerly, returned_tensors
+from torch_ct.problem.warn import warn
 
 _TO_PROBABILITIES = {"softmax", "_softmax", "sigmoid", "sigmoid_"}
 _TO_LOGARITHMS = {"log_softmax", "_log_softmax", "log_sigmoid", "log_sigmoid_forward"}
 _PRODUCTS = {"linear", "matmul", "mm", "addmm", "mv", "addmv", "convolution", "conv1d", "conv2d", "conv3d"}
 _SUM_ROUNDING = 1e-2  # probabilities in bfloat16 add up to 1 within this
+_TELLING_VALUES = 20  # fewer logits may well lie between 0 and 1 by chance
 _LEAST_LOG = -100.0  # the logarithm of a probability of zero, as in nn.BCELoss
 _CHANGES_FORM = (
     "the model's first outputs were probabilities, but later ones are not or were changed. Return its logits."
@@ -91,6 +93,10 @@ class _LastLink(TorchDispatchMode):
 
     name: str | None = None
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the model runs eagerly here, and skipping Dynamo takes seconds to import it
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
         if name not in _TO_PROBABILITIES | _TO_LOGARITHMS:
@@ -117,6 +123,14 @@ def are_probabilities(outputs: Tensor, blends: bool, exclusive: bool) -> bool:
         return blends
     add_up_to_one = ((outputs.sum(1) - 1).abs() <= _SUM_ROUNDING).all()
     return bool(add_up_to_one and (blends or ((outputs > 0) & (outputs < 1)).any()))
+
+
+def warn_if_like_probabilities(logits: Tensor) -> None:
+    if logits.numel() >= _TELLING_VALUES and 0 <= logits.min() < 0.5 < logits.max() <= 1:
+        warn(
+            "the model's outputs all lie between 0 and 1, but it runs no sigmoid to make them, so they are read as "
+            "logits. If they are probabilities, return torch.logit of them."
+        )
 
 
 def as_logits(probabilities: Tensor, exclusive: bool) -> Tensor:
