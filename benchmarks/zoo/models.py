@@ -28,7 +28,7 @@ vitamin_small_224 volo_d1_224 ese_vovnet19b_slim_dw legacy_xception xception41 x
 """.split()  # noqa: SIM905
 # Even the smallest members of these families have about 100 million parameters or more, so they keep two blocks.
 SHORTENED = ("beit", "deepseek_vit", "gemma4_vit", "naflexvit", "qwen3_vit", "vision_transformer_sam")
-IMAGE_SIZES = (64, 96)  # tried in turn, before the size that the model was made for
+IMAGE_SIZES = (64, 96, 112)  # tried in turn, before the size that the model was made for
 
 _WIDTHS = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
 _TEXT = _WIDTHS | {"vocab_size": 32, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}

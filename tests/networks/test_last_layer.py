@@ -164,6 +164,7 @@ def test_a_named_head_that_is_part_of_the_logits_draws_a_warning():
         (lambda n: setattr(n, "run", lambda n, x: n.head(x + n.head.weight[0])), "reads the head's weights elsewhere"),
         (lambda n: setattr(n, "run", lambda n, x: n.head(x) + 0 * n.head(x)), "2 times"),
         (lambda n: setattr(n, "run", lambda n, x: n.head(x - 0.01 * x.mean(0))), "rows of a batch interact"),
+        (lambda n: setattr(n, "run", lambda n, x: n.head(x.cumsum(0))), "rows of a batch interact"),
         (lambda n: setattr(n, "run", lambda n, x: n.head(x / len(x))), "rows of a batch interact"),
         (lambda n: setattr(n, "run", lambda n, x: n.head(F.dropout(x))), "randomness"),
     ],
@@ -199,6 +200,14 @@ def test_batches_of_one_or_two_rows_are_read_through_a_bare_squeeze(size):
     model = Net(lambda n, x: n.head(x).squeeze())
     batches = list(zip(VECTORS.split(size), LABELS.split(size), GROUPS.split(size), strict=True))
     assert_covers(refit_head(model, batches, 0.1), model(VECTORS))
+
+
+def test_rounding_that_depends_on_the_batch_size_is_not_taken_for_rows_that_interact():
+    def run(net, x):  # as when a half-precision backbone takes another kernel for a small batch
+        return net.head(x if len(x) == ROWS else x.bfloat16().float())
+
+    model = Net(run)
+    assert_covers(refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1), model(VECTORS))
 
 
 def test_the_new_head_takes_effect_inside_an_autocast_block():

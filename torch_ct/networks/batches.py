@@ -1,6 +1,6 @@
 """The one way to read a loader: checked once, and then as (inputs, targets, groups) at every pass."""
 
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch_ct.networks.nested import describe, has_rows, take_rows
 from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, starts_afresh, unpadded_rows
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.labels import Membership
-from torch_ct.problem.tables import as_array
+from torch_ct.problem.tables import as_array, column_names
 from torch_ct.problem.warn import warn
 
 Unpack = Callable[[Any], tuple[Any, Any, Any]]
@@ -39,6 +39,7 @@ class Batches:
     targets and the groups are the inputs. Construction loads no data. It warns if the loader repeats or skips rows,
     or is one of more shards than there are `ranks`; an entry point that has no `process_group` passes None.
     Read each pass to its end, since a loader may keep its place. The loader's own generators are then restored.
+    Groups in several columns come as one matrix. Once a batch is read, `group_names` has those columns' names, if any.
     """
 
     def __init__(self, loader: Iterable[Any], unpack: Unpack | None = None, ranks: Ranks | None = None) -> None:
@@ -47,6 +48,7 @@ class Batches:
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function from a batch to (inputs, targets, groups); got {unpack!r}")
         self.loader, self._unpack, self._shard = loader, unpack, find_shard(loader)
+        self.group_names: list[Hashable] | None = None
         among_ranks = dist.is_available() and dist.is_initialized() if ranks is None else ranks.size > 1
         fault = find_fault(loader, self._shard, may_be_partial=among_ranks)
         self.rows_are_random = fault is not None and fault.is_random
@@ -76,6 +78,7 @@ class Batches:
                     continue
                 if in_columns is None:
                     in_columns = _are_columns(groups, rows)
+                    self.group_names = list(groups) if isinstance(groups, Mapping) else column_names(groups)
                 batch = Batch(inputs, targets, _joined(groups) if in_columns else groups)
                 if _length(batch.groups, "groups") != rows:
                     raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {MEND}")

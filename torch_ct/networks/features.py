@@ -23,7 +23,7 @@ from torch_ct.problem.tables import as_array
 from torch_ct.problem.warn import warn
 
 Labels = Tensor | np.ndarray
-Rows = tuple[Tensor, Labels, Labels]
+Rows = tuple[Tensor, Labels, Labels | dict[Hashable, np.ndarray]]
 Embed = Callable[[Any, int], Tensor]  # from inputs and their number to features of shape (examples, *positions, width)
 
 # The drift of a cache's features that passes as rounding. Other batch sizes stay well under it on one device, and a
@@ -49,9 +49,12 @@ class Extracted(NamedTuple):
     examples: np.ndarray
     example_count: int
     samples: list[Sample]
+    group_names: list[Hashable] | None = None
 
     @property
     def rows(self) -> Rows:
+        if self.group_names is not None and self.groups.shape[1:] == (len(self.group_names),):
+            return self.features, _as_labels(self.targets), dict(zip(self.group_names, self.groups.T, strict=True))
         return self.features, _as_labels(self.targets), _as_labels(self.groups)
 
 
@@ -80,7 +83,7 @@ def extract_features(
             backbone's tensors and that batch's features are the same. Otherwise it warns and extracts again.
 
     Returns:
-        A rows x columns tensor of features, and each row's target and group.
+        A rows x columns tensor of features, and each row's target and group. Groups in named columns come as a dict.
 
     Example:
         >>> import torch, torch_ct
@@ -126,6 +129,9 @@ class Extraction:
 
     def collect(self, embed: Embed, layout: RowLayout, cache: FeatureCache | None) -> Extracted:
         """Finish the pass. A cache that turns out to be unusable takes a second one."""
+        return self._collect(embed, layout, cache)._replace(group_names=self._batches.group_names)
+
+    def _collect(self, embed: Embed, layout: RowLayout, cache: FeatureCache | None) -> Extracted:
         walk = _Walk(chain([self.first], self._rest), layout)
         if cache is None:
             return walk.result(Entry.join(list(_entries(walk, embed, with_digests=False))))
@@ -236,6 +242,9 @@ def _as_array(values: Any, role: str) -> np.ndarray:
         return array.copy()
     if not all(isinstance(label, Hashable) for label in array.flat):
         raise ValueError(f"a batch's {role} must be labels or arrays; got {describe(array.flat[0])}. {MEND}")
+    if all(isinstance(label, tuple) for label in array.flat):  # as columns, which a cache can store
+        kinds = {type(part) for label in array.flat for part in label}
+        return np.array(array.tolist()) if kinds in ({int}, {str}) and len(set(map(len, array.flat))) == 1 else array
     return array.astype(str) if all(isinstance(label, str) for label in array.flat) else array
 
 

@@ -69,9 +69,12 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
 
 
 def _survey_few(model: nn.Module, inputs: Any, examples: int) -> Survey:
-    """Two rows at least, since a bare squeeze() breaks on one. Inputs that cannot be split are run whole."""
+    """Every other example, so that each loses its neighbours, and two at least, since a bare squeeze() breaks on one.
+
+    Inputs that cannot be split are run whole.
+    """
     if examples > 1 and has_rows(inputs, examples):
-        index = torch.arange(max(2, min(_PROBED_ROWS, examples // 2))) % (examples - 1)
+        index = (1 + 2 * torch.arange(max(2, min(_PROBED_ROWS, examples // 2)))).clamp(max=examples - 1)
         with suppress(*_SHAPE_ERRORS):
             return _survey(model, take_rows(inputs, index), index)
     return _survey(model, inputs, torch.arange(examples))

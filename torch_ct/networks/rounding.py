@@ -7,6 +7,7 @@ from torch import Tensor
 # only their operands and their result.
 _WIDE_EPSILONS, _NARROW_EPSILONS = 256, 4
 _TF32_EPSILON = 2.0**-10
+_COMPARED_VALUES = 2**22  # 32 MB in float64
 
 
 def roundoff(*tensors: Tensor) -> float:
@@ -28,9 +29,15 @@ def features_differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
     """
     if not first.numel():
         return False
-    first, second = (exact(part).reshape(-1, part.shape[-1]).nan_to_num(0, 0, 0) for part in (first, second))
+    first, second = (part.nan_to_num(0, 0, 0) for part in sampled_rows(first, second))
     sizes = torch.maximum(first.norm(dim=0), second.norm(dim=0))
     return bool(sizes.any() and ((first - second).norm(dim=0) > tolerance * (sizes + sizes[sizes > 0].median())).any())
+
+
+def sampled_rows(*tensors: Tensor) -> list[Tensor]:
+    """The same rows of each tensor, as exact matrices. All rows, unless they would take much memory, as pixels do."""
+    step = 1 + max(tensor.numel() for tensor in tensors) // _COMPARED_VALUES
+    return [exact(tensor.reshape(-1, tensor.shape[-1])[::step]) for tensor in tensors]
 
 
 def exact(tensor: Tensor) -> Tensor:

@@ -10,12 +10,11 @@ from torch_ct.networks.features import Sample
 from torch_ct.networks.head import UnfitHeadError, Weights
 from torch_ct.networks.nested import take_rows
 from torch_ct.networks.reading import LINKS, Reader
-from torch_ct.networks.rounding import exact, features_differ
+from torch_ct.networks.rounding import features_differ, sampled_rows
 
 # Another batch size takes other kernels. Their rounding stays under this, even in a half-precision backbone.
 _BATCH_SIZE_NOISE = 0.1
 _DEPTH = 10  # the layers of a backbone together round this much more than one does
-_COMPARED_VALUES = 2**22  # of a batch's features or logits, which are held in float64 to compare them
 
 
 class Probe(NamedTuple):
@@ -31,13 +30,13 @@ def agrees(output: Tensor, weights: Weights, features: Tensor, link: str, roundo
     output, features = (part.reshape(-1, part.shape[-1]) for part in (output, features))
     if output.shape != (len(features), len(weights.weight)):
         return False
-    step = 1 + max(output.numel(), features.numel()) // _COMPARED_VALUES
-    logits, sizes = weights.apply(features[::step])
+    floor = torch.finfo(output.dtype).tiny
+    output, features = sampled_rows(output, features)
+    logits, sizes = weights.apply(features)
     if link != "identity":
         sizes = sizes + 1  # probabilities have their own rounding, however small the logits are
-    floor = torch.finfo(output.dtype).tiny
     return bool(
-        ((exact(output[::step]) - LINKS[link](logits)).abs() <= roundoff * (sizes + sizes.mean()) + floor).all()
+        ((output - LINKS[link](logits)).abs() <= roundoff * (sizes + sizes.mean()) + floor).all()
     )
 
 
@@ -64,8 +63,8 @@ def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: 
     if len(probe.index) == examples and not _differ(alone, in_batch, tolerance):
         return
     # The same rows among others, in a batch of the same size, take the same kernels and so round alike.
-    refilled = probe.index[torch.arange(examples) % len(probe.index)]
-    among_others = reader.features(take_rows(inputs, refilled), examples)[: len(probe.index)]
+    refilled = probe.index[torch.searchsorted(probe.index, torch.arange(examples)).clamp(max=len(probe.index) - 1)]
+    among_others = reader.features(take_rows(inputs, refilled), examples)[probe.index.to(features.device)]
     if _differ(among_others, in_batch, tolerance) or _differ(alone, in_batch, _BATCH_SIZE_NOISE):
         raise UnfitHeadError(
             "the rows of a batch interact in this model, as under BatchNorm without running statistics, attention "
