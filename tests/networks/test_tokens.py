@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_ct import HeadGap, refit_head
-from torch_ct.networks.tokens import deal_examples
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the tiny groups")
 GROUPS = torch.arange(12) % 2
@@ -109,10 +108,9 @@ def test_labels_that_do_not_fit_the_tokens_are_refused(labels, message):
     torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 
 
-def test_an_examples_tokens_share_a_fold_and_each_group_is_spread_evenly():
-    examples = np.repeat(np.arange(30), np.arange(30) % 4 + 1)
-    folds = deal_examples(examples % 2, examples, 5)
-    assert len(set(zip(examples, folds, strict=True))) == 30
-    assert {len(set(examples[(folds == fold) & (examples % 2 == group)])) for fold in range(5) for group in (0, 1)} == {
-        3
-    }
+def test_an_examples_tokens_are_held_out_together():
+    """An example's tokens are all alike, and its label is arbitrary. Only tokens left in training could predict it."""
+    ids = torch.arange(40)[:, None].expand(40, 6)
+    model = nn.Sequential(nn.Embedding.from_pretrained(torch.eye(40)), nn.Linear(40, 2))
+    report = refit_head(model, [(ids, ids // 2 % 2, torch.arange(40) % 2)], 1e-3, tune=True, folds=4).report
+    assert all(row.accuracy == 1 and row.held_out < 0.7 for row in report.values())

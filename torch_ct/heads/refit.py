@@ -13,11 +13,10 @@ from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.heads.fit import check_options, fit_head
 from torch_ct.heads.network import HeadRows, Loss, Network
 from torch_ct.heads.result import HeadFit
-from torch_ct.heads.tuning.folds import DEFAULT_FOLDS
+from torch_ct.heads.tuning.folds import DEFAULT_FOLDS, ByExample
 from torch_ct.heads.tuning.options import DEFAULT_WEIGHT_DECAY
 from torch_ct.networks.batches import Unpack
 from torch_ct.networks.samplers import keeps_order
-from torch_ct.networks.tokens import deal_examples
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.tables import as_array
 
@@ -141,7 +140,7 @@ def refit_head(
     if fold_ids is not None:
         folds = ranks.together(lambda: _for_each_row(fold_ids, "folds", rows))
     elif tune and rows.per_position and held_out is None:
-        folds = deal_examples(rows.data.groups, rows.data.examples, folds or DEFAULT_FOLDS)
+        folds = ByExample(folds or DEFAULT_FOLDS, rows.data.examples)
     present = rows.head.read()
     fit = fit_head(
         *rows.data.rows,

@@ -90,16 +90,6 @@ def flatten_positions(
     return rows.select(values), rows
 
 
-def deal_examples(groups: np.ndarray, examples: np.ndarray, folds: int) -> np.ndarray:
-    """A fold for each row, so that an example's rows stay together and each group's examples are spread evenly."""
-    _, first_rows, owners = np.unique(examples, return_index=True, return_inverse=True)
-    labels = np.array([repr(group) for group in groups[first_rows].tolist()])
-    shuffled = np.random.default_rng(0).permutation(len(first_rows))
-    dealt = np.empty(len(first_rows), dtype=np.int64)
-    dealt[shuffled[np.argsort(labels[shuffled], kind="stable")]] = np.arange(len(dealt)) % folds
-    return dealt[owners]
-
-
 def _same_grid(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     """Whether two shapes are equal but for axes of length one, or one of them is the other flattened."""
     first, second = (tuple(int(size) for size in shape if size != 1) for shape in (first, second))

@@ -35,9 +35,7 @@ def agrees(output: Tensor, weights: Weights, features: Tensor, link: str, roundo
     logits, sizes = weights.apply(features)
     if link != "identity":
         sizes = sizes + 1  # probabilities have their own rounding, however small the logits are
-    return bool(
-        ((output - LINKS[link](logits)).abs() <= roundoff * (sizes + sizes.mean()) + floor).all()
-    )
+    return bool(((output - LINKS[link](logits)).abs() <= roundoff * (sizes + sizes.mean()) + floor).all())
 
 
 def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: Tensor) -> None:
