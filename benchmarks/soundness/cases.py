@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 # Shares of the problems, in percent. The cheapest entries have most, which keeps a long run affordable.
-CLOSURES = {"mapping": 1.5, "sequence": 1, "vector": 4, "pieces": 0.5, "constrained": 3}
-LOADERS = {"from_loader": 2.5, "refit_head": 20, "head_gap": 3}
-ENTRIES = {"fit_head": 62.5, **CLOSURES, "saddle": 2, **LOADERS}
+CLOSURES = {"mapping": 1, "sequence": 0.5, "vector": 2.5, "pieces": 0.5, "constrained": 2.5}
+LOADERS = {"from_loader": 2, "refit_head": 23, "head_gap": 3}
+ENTRIES = {"fit_head": 63.5, **CLOSURES, "saddle": 1.5, **LOADERS}
 HEADS = ("fit_head", "refit_head", "head_gap")
 UNCERTAINTIES = ("simplex", "cvar", "chi_square", "l1", "kl")
 _LOSSES = {"cross_entropy": 4, "logistic": 4, "mse": 4, "huber": 1}

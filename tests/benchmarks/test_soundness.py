@@ -78,9 +78,8 @@ def test_the_judge_finds_a_lower_point_under_a_non_convex_constraint():
     reference, y = Reference(case), np.eye(len(case.scales))[-1]
     plateau = 1e3 * np.ones_like(case.start)
     grid = 10 * np.random.default_rng(0).normal(size=(200, *case.start.shape))
-    assert reference.dual(y, plateau) <= min(
-        y @ (reference.losses(x) + case.offsets) + reference.ridge(x) for x in grid
-    )
+    lowest = min(y @ (reference.losses(x) + case.offsets) + reference.ridge(x) for x in grid)
+    assert reference.dual(y, plateau) <= lowest
 
 
 def test_the_draws_cover_every_option_and_a_third_run_the_users_code():
@@ -95,6 +94,7 @@ def test_the_draws_cover_every_option_and_a_third_run_the_users_code():
     [
         ("fit_head", Options(standardize=True, bias_decay=1e-3, storage="sparse_with_duplicates", adjustment=1.0)),
         ("refit_head", Options(backbone="readout", label_smoothing=0.5, validation=True)),
+        ("fit_head", Options(tune=True)),
         ("head_gap", Options(backbone="cnn", edit="backbone")),
         ("from_loader", Options(backbone="mlp", resume=True, edit="weight_decay", bias_decay=1e-2)),
         ("vector", Options(unproved=True, certify=True)),
