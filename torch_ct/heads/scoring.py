@@ -33,38 +33,35 @@ class Scores:
 
 def score(data: HeadData, head: nn.Linear) -> Scores:
     """A collective, and one forward pass. Rows are read in their own order, and are not split by group."""
-    figures, correct, epsilon = data.ranks.together(lambda: _score_rows(data, head))
+    (correct, *figures), epsilon = data.ranks.together(lambda: _score_rows(data, head))
     masses = np.where(data.masses > 0, data.masses, 1.0)
     with np.errstate(invalid="ignore"):  # a head that overflows is reported by the caller
-        losses, slopes, relative_slopes, *written = (
-            data.group_sums(row * data.row_weights) / masses for row in figures
-        )
+        means = [data.group_sums(figure * data.row_weights) / masses for figure in figures]
     accuracies = None
     if data.targets.have_accuracy:
         counts = data.sizes if data.targets.answers is None else data.group_sums(data.targets.label_counts())
         accuracies = data.group_sums(correct) / np.maximum(counts, 1)
-    return Scores(losses, accuracies, slopes, relative_slopes, *written or [None], max(data.ranks.gather(epsilon)))
+    losses, slopes, relative_slopes, *written = means
+    as_written = written[0] if written else None
+    return Scores(losses, accuracies, slopes, relative_slopes, as_written, max(data.ranks.gather(epsilon)))
 
 
-def _score_rows(data: HeadData, head: nn.Linear) -> tuple[np.ndarray, np.ndarray, float]:
-    """The figures of `Scores` for each row, its number of correct labels, and the epsilon of the user's loss."""
+def _score_rows(data: HeadData, head: nn.Linear) -> tuple[np.ndarray, float]:
+    """For each row, its number of correct labels and then the figures of `Scores`; and the user's loss's epsilon."""
     targets, loss, device = data.targets, data.targets.loss, data.losses.table.device
-    # Arrays that are filled in: a small result kept from each chunk would pin the freed chunks in the heap.
-    figures = np.zeros((3 + isinstance(loss, CustomLoss), data.members.length))
-    correct, epsilon = np.zeros(data.members.length), 0.0
+    # One array, filled in: a small result kept from each chunk would pin the freed chunks in the heap.
+    figures, epsilon = np.zeros((4 + isinstance(loss, CustomLoss), data.members.length)), 0.0
     for index, outputs in data.features.outputs(head, data.used):
         logits = outputs.T.to(device).to(torch.float64, memory_format=torch.contiguous_format)
         values = targets.values[index].to(device)
         losses, slopes = loss.evaluate(logits, values)
+        correct = targets.hits(logits.T, index).double() if targets.have_accuracy else torch.zeros_like(losses)
         slopes = slopes.abs()
-        rows = [losses, slopes.sum(0), (slopes * logits).abs_().sum(0)]
+        rows = [correct, losses, slopes.sum(0), (slopes * logits).abs_().sum(0)]
         if isinstance(loss, CustomLoss):
             loss.check_rows_are_independent(logits, values)
             written = loss.unpromoted(outputs.T, values)
             epsilon = max(epsilon, torch.finfo(written.dtype).eps)
             rows.append(written.to(device).double())
-        for figure, row in zip(figures, rows, strict=True):
-            figure[index] = row.cpu().numpy()
-        if targets.have_accuracy:
-            correct[index] = targets.correct(logits.T, index)
-    return figures, correct, epsilon
+        figures[:, index] = torch.stack(rows).cpu().numpy()
+    return figures, epsilon

@@ -50,7 +50,7 @@ def columns_of(table: Any, name: str) -> list[np.ndarray]:
     for column in nw.from_native(table, eager_only=True).iter_columns():
         array = column.to_numpy()
         if array.dtype == object and column.null_count():
-            array = np.where(column.is_null().to_numpy(), None, array)  # type: ignore[call-overload]
+            array = np.where(column.is_null().to_numpy(), None, array)
         columns.append(as_array(array, name))
     return columns
 

@@ -76,7 +76,7 @@ def _without_ignored(array: np.ndarray, options: LossOptions, ranks: Ranks) -> t
         if marked.any():
             array = table = np.where(marked, np.nan, table)
         marked = ~_equal(table, table) | _equal(table, None)
-    ignored = marked.all(1)
+    ignored = np.asarray(marked.all(1))
     return array, ~ignored if ignored.any() else None
 
 
@@ -108,7 +108,8 @@ def _members(groups: Any, row_shape: tuple[int, ...], kept: np.ndarray | None) -
     examples, tokens = row_shape[0], math.prod(row_shape[1:])
     if len(row_shape) > 1 and _is_per_token(groups, row_shape):
         return Membership.parse(as_array(groups, "groups").reshape(-1), kept)
-    members = Membership.parse(groups, None if kept is None else kept.reshape(examples, tokens).any(1))
+    has_target = None if kept is None else np.asarray(kept.reshape(examples, tokens).any(1))
+    members = Membership.parse(groups, has_target)
     if members.length != examples:
         raise ValueError(f"features has {examples} rows and groups {members.length}; they must be equal")
     if tokens == 1:

@@ -40,11 +40,14 @@ class Targets:
 
     def correct(self, outputs: Tensor, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """How many labels of each of these rows the outputs (rows x outputs) get right. See `have_accuracy`."""
-        decisions = decide(outputs, self.kind).cpu().numpy()
-        if self.answers is not None:
-            return (decisions == self.answers[rows]).sum(1)
-        assert self.codes is not None
-        return decisions == self.codes[rows]
+        return self.hits(outputs, rows).cpu().numpy()
+
+    def hits(self, outputs: Tensor, rows: slice | np.ndarray) -> Tensor:
+        """`correct`, left on the outputs' device."""
+        expected = self.codes if self.answers is None else self.answers
+        assert expected is not None
+        right = decide(outputs, self.kind) == torch.from_numpy(expected[rows]).to(outputs.device)
+        return right if self.answers is None else right.sum(1)
 
     def label_counts(self) -> np.ndarray:
         """How many known labels each row has: what `correct` is out of."""
@@ -56,5 +59,5 @@ def decide(outputs: Tensor, kind: Kind) -> Tensor:
     if kind == "multilabel":
         return (outputs > 0).to(torch.int64)
     if outputs.shape[1] > 2:
-        return outputs.argmax(1)
+        return outputs.max(1).indices  # argmax is ten times slower on a transposed matrix
     return (outputs[:, -1] > (outputs[:, 0] if outputs.shape[1] == 2 else 0)).to(torch.int64)
