@@ -192,3 +192,13 @@ def test_the_default_reference_follows_the_weighted_rows():
     reference = fit(class_weight={0: 5.0}, uncertainty=CVaR(0.5)).certificate.settings["reference"]
     masses = torch.bincount(G, 1 + 4.0 * (Y == 0))
     assert reference == pytest.approx((masses / masses.sum()).tolist())
+
+
+def test_tokens_of_overlapping_groups_are_scored_in_chunks(monkeypatch):
+    monkeypatch.setattr("torch_ct.heads.inputs.features._CHUNK_VALUES", 100)
+    members = torch.stack([torch.arange(15) < 9, torch.arange(15) % 2 == 0], 1)
+    ours = fit(X.view(15, 6, 4), torch.where(KEPT, Y, -100).view(15, 6), members)
+    by_token = members.repeat_interleave(6, 0) & KEPT[:, None]
+    assert_true_bounds(ours.certificate, ours.head, X, Y, by_token)
+    correct = (ours.head(X).argmax(1) == Y).double()
+    assert [row.accuracy for row in ours.report.values()] == [correct[mask].mean().item() for mask in by_token.T]

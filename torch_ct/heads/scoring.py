@@ -8,6 +8,7 @@ from torch import nn
 
 from torch_ct.heads.data import HeadData
 from torch_ct.oracles.linear.custom_loss import CustomLoss
+from torch_ct.problem.labels import Membership
 
 
 @dataclass(frozen=True)
@@ -33,24 +34,21 @@ class Scores:
 
 def score(data: HeadData, head: nn.Linear) -> Scores:
     """A collective, and one forward pass. Rows are read in their own order, and are not split by group."""
-    (correct, *figures), epsilon = data.ranks.together(lambda: _score_rows(data, head))
-    masses = np.where(data.masses > 0, data.masses, 1.0)
-    with np.errstate(invalid="ignore"):  # a head that overflows is reported by the caller
-        means = [data.group_sums(figure * data.row_weights) / masses for figure in figures]
+    own_sums, epsilon = data.ranks.together(lambda: _sum_over_rows(data, head))
+    sums = data.ranks.sum_array(own_sums)
+    losses, slopes, relative_slopes, *written = sums[1:] / np.where(data.masses > 0, data.masses, 1.0)
     accuracies = None
     if data.targets.have_accuracy:
         counts = data.sizes if data.targets.answers is None else data.group_sums(data.targets.label_counts())
-        accuracies = data.group_sums(correct) / np.maximum(counts, 1)
-    losses, slopes, relative_slopes, *written = means
+        accuracies = sums[0] / np.maximum(counts, 1)
     as_written = written[0] if written else None
     return Scores(losses, accuracies, slopes, relative_slopes, as_written, max(data.ranks.gather(epsilon)))
 
 
-def _score_rows(data: HeadData, head: nn.Linear) -> tuple[np.ndarray, float]:
-    """For each row, its number of correct labels and then the figures of `Scores`; and the user's loss's epsilon."""
+def _sum_over_rows(data: HeadData, head: nn.Linear) -> tuple[np.ndarray, float]:
+    """Each group's correct labels, then its weighted sum of each figure in `Scores`; and `written_epsilon`."""
     targets, loss, device = data.targets, data.targets.loss, data.losses.table.device
-    # One array, filled in: a small result kept from each chunk would pin the freed chunks in the heap.
-    figures, epsilon = np.zeros((4 + isinstance(loss, CustomLoss), data.members.length)), 0.0
+    sums, epsilon = np.zeros((4 + isinstance(loss, CustomLoss), len(data.names))), 0.0
     for index, outputs in data.features.outputs(head, data.used):
         logits = outputs.T.to(device).to(torch.float64, memory_format=torch.contiguous_format)
         values = targets.values[index].to(device)
@@ -63,5 +61,17 @@ def _score_rows(data: HeadData, head: nn.Linear) -> tuple[np.ndarray, float]:
             written = loss.unpromoted(outputs.T, values)
             epsilon = max(epsilon, torch.finfo(written.dtype).eps)
             rows.append(written.to(device).double())
-        figures[:, index] = torch.stack(rows).cpu().numpy()
-    return figures, epsilon
+        figures = torch.stack(rows).cpu().numpy()
+        with np.errstate(invalid="ignore"):  # a head that overflows is reported by the caller
+            figures[1:] *= data.row_weights[index]
+            sums += _by_group(figures, index, data.members)
+    return sums, epsilon
+
+
+def _by_group(figures: np.ndarray, index: slice | np.ndarray, members: Membership) -> np.ndarray:
+    """Figures x rows summed to figures x groups. `index` is a run of the rows that are in any group."""
+    rows = np.arange(*index.indices(members.length)) if isinstance(index, slice) else index
+    span = slice(*np.searchsorted(members.rows, [rows[0], rows[-1] + 1]))
+    if span.stop - span.start > len(rows):  # some are in several groups
+        figures = figures[:, np.searchsorted(rows, members.rows[span])]
+    return np.stack([np.bincount(members.codes[span], figure, len(members.labels)) for figure in figures])

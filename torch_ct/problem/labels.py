@@ -95,7 +95,7 @@ def check_group_count(count: int) -> None:
 
 @dataclass(frozen=True)
 class Membership:
-    """Row `rows[i]` of `length` rows is in the group `labels[codes[i]]`."""
+    """Row `rows[i]` of `length` rows is in the group `labels[codes[i]]`. `rows` never decreases."""
 
     labels: list[Hashable]
     rows: np.ndarray
@@ -139,7 +139,8 @@ class Membership:
     def repeated(self, times: int) -> "Membership":
         """With each row replaced by `times` rows in its groups, such as an example's tokens."""
         rows = (self.rows[:, None] * times + np.arange(times)).ravel()
-        return Membership(self.labels, rows, self.codes.repeat(times), self.length * times)
+        order = np.argsort(rows, kind="stable")
+        return Membership(self.labels, rows[order], self.codes.repeat(times)[order], self.length * times)
 
 
 def _vectors(parts: list[np.ndarray]) -> list[np.ndarray]:
