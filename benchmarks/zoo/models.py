@@ -37,7 +37,8 @@ _PATCHES = _WIDTHS | {"image_size": 32, "patch_size": 8}
 _STAGES = {"hidden_sizes": [8, 16], "depths": [1, 1]}
 _BART = {f"{side}_{name}": 2 for side in ("encoder", "decoder") for name in ("layers", "attention_heads", "ffn_dim")}
 HF_TEXT: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(("albert", "bert", "deberta-v2", "distilbert", "electra", "gpt2", "modernbert", "mpnet"), _TEXT),
+    **dict.fromkeys(("albert", "bert", "deberta-v2", "distilbert", "electra", "gpt2", "mpnet"), _TEXT),
+    "modernbert": _TEXT | {"cls_token_id": 1, "sep_token_id": 2},
     **dict.fromkeys(("bloom", "gpt_neox", "roberta"), _TEXT),
     **dict.fromkeys(("gemma2", "llama", "mixtral", "qwen3"), _DECODER),
     "bart": _TEXT | _BART,

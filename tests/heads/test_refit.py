@@ -1,5 +1,6 @@
 import copy
 import inspect
+from functools import partial
 
 import pytest
 import torch
@@ -107,6 +108,20 @@ def test_tuning_a_model_is_tuning_a_head_on_its_features(options):
     assert fit.weight_decay == expected.weight_decay and torch.equal(model[-1].weight, expected.head.weight)
     assert (fit.weight_decay == 1e-4) == bool(options)
     assert worst_loss(model, *data) == pytest.approx(max(fit.certificate.losses.values()), abs=1e-4)
+
+
+@pytest.mark.parametrize("loss", [F.nll_loss, F.cross_entropy])
+def test_the_users_loss_gets_the_log_probabilities_that_the_model_returns(loss):
+    model, *data = problem()
+    fit = refit_head(model.append(nn.LogSoftmax(1)), loader_of(*data), 1e-2, loss=partial(loss, reduction="none"))
+    assert fit.certificate.certified and fit.certificate.convexity == "proved"
+    assert worst_loss(model, *data, loss) == pytest.approx(max(fit.certificate.losses.values()), abs=1e-6)
+
+
+def test_a_squared_error_behind_a_sigmoid_draws_a_warning():
+    model, *data = problem(outputs=1)
+    with pytest.warns(UserWarning, match="returns the sigmoid .* not on what the model returns"):
+        refit_head(model.append(nn.Sigmoid()), loader_of(*data), 1e-2, loss="mse")
 
 
 def test_a_generator_with_metadata_and_string_labels_gives_the_same_head():

@@ -142,6 +142,14 @@ def test_a_layer_whose_output_is_changed_is_not_the_head_even_at_zero(finish):
     assert_refused(model, "pass that layer as head=", torch.zeros(ROWS, 4))
 
 
+def test_a_change_to_the_logits_is_told_from_the_rounding_of_half_precision():
+    assert_refused(Net(lambda n, x: 1.1 * n.head(x)).bfloat16(), "as head=", VECTORS.bfloat16())
+
+
+def test_a_head_for_the_example_plus_one_for_its_tokens_is_refused():
+    assert_refused(Net(lambda n, x: n.head(x[:, 0]) + n.other(x).amax(1)), "as head=", IMAGES.flatten(2).mT)
+
+
 def test_a_named_head_that_is_part_of_the_logits_draws_a_warning():
     model = Net(lambda n, x: n.head(x) + n.other(x))
     with pytest.warns(UserWarning, match="not what the model predicts"):

@@ -16,13 +16,11 @@ from torch_ct.networks.features import Extracted, Extraction, hash_state
 from torch_ct.networks.head import Head, Weights, name_of
 from torch_ct.networks.last_layer import find_reader
 from torch_ct.networks.reading import Reader
-from torch_ct.networks.task import check_not_next_token, default_loss
+from torch_ct.networks.task import Loss, check_not_next_token, default_loss, loss_on_logits
 from torch_ct.networks.tokens import RowLayout
 from torch_ct.networks.witness import check_output, check_rows_stand_alone
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.parameters import refuse_sharded
-
-Loss = str | Callable[[Tensor, Tensor], Tensor]
 
 
 class HeadRows(NamedTuple):
@@ -71,19 +69,23 @@ class Network:
         """One pass over the loader. The head is found on its first batch, unless it is that of the rows `like`."""
         with self._leaders_statistics():
             own = self._ranks.together(lambda: self._unless_empty(lambda: self._collect(batches, cache, like)))
-        mine = None if own is None else (own.head.names, own.per_position, own.data.features.dtype)
+        mine = (
+            None
+            if own is None or own.reader is None
+            else (own.head.names, own.per_position, own.data.features.dtype, own.reader.link)
+        )
         found = [summary for summary in self._ranks.gather(mine) if summary is not None]
         if not found:
             raise NoRowsError
         if len(set(found)) > 1:
-            raise ValueError(f"the ranks disagree on (the head, labels per token, the features' dtype): {found}")
-        names, per_position, dtype = found[0]
+            raise ValueError(f"the ranks disagree on (head, labels per token, dtype, form of output): {found}")
+        names, per_position, dtype, link = found[0]
         if own is None:
             head = Head(self._model, names)
             weight, nothing = head.read().weight, np.zeros(0, dtype=np.int64)
             features = weight.new_zeros(0, weight.shape[1], dtype=dtype, device=None if cache is None else "cpu")
             own = HeadRows(Extracted(features, nothing, nothing, nothing, 0, []), head, "", per_position, None)
-        return own._replace(loss=self._agreed_loss(own))
+        return own._replace(loss=loss_on_logits(self._agreed_loss(own), link, own.head.outputs))
 
     def witness(self, rows: HeadRows, weights: Weights) -> None:
         """Raise unless the model, as it now is, returns `weights` applied to these features."""

@@ -11,12 +11,13 @@ from torch import nn
 
 from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.heads.fit import check_options, fit_head
-from torch_ct.heads.network import HeadRows, Loss, Network
+from torch_ct.heads.network import HeadRows, Network
 from torch_ct.heads.result import HeadFit
 from torch_ct.heads.tuning.folds import DEFAULT_FOLDS, ByExample
 from torch_ct.heads.tuning.options import DEFAULT_WEIGHT_DECAY
 from torch_ct.networks.batches import Unpack
 from torch_ct.networks.samplers import keeps_order
+from torch_ct.networks.task import Loss
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.tables import as_array
 
@@ -79,7 +80,8 @@ def refit_head(
             a named head, the loss applies to that layer's own output, and there is a warning.
         loss: "cross_entropy", "logistic", "mse", or a function of (outputs, targets) with a loss per row. The default
             follows a Hugging Face model's `problem_type`. For other models it is "logistic" with one output or with
-            multi-label targets, and else "cross_entropy".
+            multi-label targets, and else "cross_entropy". It applies to the logits, before any softmax or sigmoid.
+            A function gets the log-probabilities of a model that returns them.
         classes: The label of each output. The default is 0, 1, 2, ..., whichever of them occur in the data.
         ignore_index: Rows with this label are left out.
         unpack: A function from a batch to `(inputs, targets, groups)`.

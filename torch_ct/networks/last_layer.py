@@ -51,6 +51,11 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
                 "them. The certificate covers that layer's own output, and not what the model predicts."
             )
         return reader, probe
+    if not survey.norms:
+        raise UnfitHeadError(
+            f"this {type(model).__name__} calls no nn.Linear or 1 x 1 convolution. A scripted or exported model "
+            f"hides its layers: refit it before that step, or give it an nn.Linear as its head. {_OTHER_FEATURES}"
+        )
     reasons = []
     for names in _candidates(model, survey):
         try:
@@ -126,7 +131,7 @@ def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE)
             for shown in _ways_shown(option, tensors[place], place, weights, features)
         )
         reader, features = next(matches, None) or (reader, reader.features_in(calls, examples))
-    if reader.shown is not None and reader.shown.link in ("softmax", "sigmoid") and size == _LARGE:
+    if reader.link in ("softmax", "sigmoid") and size == _LARGE:
         return _probe(head, survey, places, _SMALL)
     return reader, Probe(survey.inputs, survey.index, features), output
 

@@ -60,6 +60,11 @@ class Reader:
         """The axis of the classes in what `output` reads."""
         return channel_axis(self.head.layers[0]) if self.shown is None else self.shown.class_axis
 
+    @property
+    def link(self) -> str:
+        """What `output` reads, as a key of `LINKS`."""
+        return "identity" if self.shown is None else self.shown.link
+
     def features(self, inputs: Any, examples: int) -> Tensor:
         if self.afterwards != "linear":
             return self.features_in(trace(self.head, inputs)[0], examples)
@@ -72,6 +77,8 @@ class Reader:
         parts = [
             by_example(part, examples, part.shape[-1], -1) for part in map(self.layer_features, self.head.layers, calls)
         ]
+        if len({part.shape[:-1] for part in parts}) > 1:
+            raise UnfitHeadError("the head's layers read different tokens or pixels")
         features = parts[0] if len(parts) == 1 else torch.cat(parts, -1) / len(parts)
         return features.reshape(examples, -1, features.shape[-1]).mean(1) if self.afterwards == "mean" else features
 

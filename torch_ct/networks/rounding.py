@@ -5,7 +5,7 @@ from torch import Tensor
 
 # In epsilons. A long sum in float32 or float64 rounds at every term. Narrower dtypes add up in float32, and round
 # only their operands and their result.
-_WIDE_EPSILONS, _NARROW_EPSILONS = 256, 4
+_WIDE_EPSILONS, _NARROW_EPSILONS = 256, 1
 _TF32_EPSILON = 2.0**-10
 _COMPARED_VALUES = 2**22  # 32 MB in float64
 

@@ -1,11 +1,17 @@
-"""What a model's outputs stand for, where the user has not named a loss."""
+"""What a model's outputs stand for, and so which loss applies to them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+from torch_ct.oracles.promotion import Promote
+from torch_ct.problem.warn import warn
+
+Loss = str | Callable[[Tensor, Tensor], Tensor]
 
 _PROBLEM_TYPES = {
     "regression": "mse",
@@ -30,17 +36,42 @@ def default_loss(model: nn.Module, outputs: int, targets: np.ndarray) -> str:
     return "cross_entropy" if add_up_to_one and config is None else "logistic"
 
 
+def loss_on_logits(loss: Loss, link: str, outputs: int) -> Loss:
+    """The loss to fit, for a model that returns `link` of its logits.
+
+    A loss that is written for log-probabilities, as `nn.NLLLoss` is, gets them. Every other loss gets the logits.
+    """
+    if link == "log_softmax" and callable(loss):
+        return (lambda logits, targets: loss(logits.log_softmax(-1), targets)) if _sees_shifts(loss, outputs) else loss
+    takes_logits = isinstance(loss, nn.CrossEntropyLoss | nn.BCEWithLogitsLoss) or loss in ("cross_entropy", "logistic")
+    if link != "identity" and not takes_logits:
+        warn(
+            f"the model returns the {link} of its head's output, but the loss applies to that output itself. The "
+            "certificate is about the loss on these logits, and not on what the model returns."
+        )
+    return loss
+
+
 def check_not_next_token(model: nn.Module, inputs: Any, targets: np.ndarray) -> None:
     """A Hugging Face language model shifts its labels by one token inside its loss, where we cannot see it."""
     tokens = inputs.get("input_ids") if isinstance(inputs, Mapping) else inputs
     can_generate = getattr(model, "can_generate", None)
-    if not isinstance(tokens, torch.Tensor) or tokens.shape != targets.shape or not callable(can_generate):
+    if not isinstance(tokens, Tensor) or tokens.shape != targets.shape or not callable(can_generate):
         return
     if can_generate() and ((tokens.numpy(force=True) == targets) | (targets < 0)).all():
         raise ValueError(
             "the labels are the input tokens, which this language model shifts inside its own loss. Pass an unpack= "
             "that shifts them, so that each position has the next token as its label and the last has -100."
         )
+
+
+def _sees_shifts(loss: Callable[[Tensor, Tensor], Tensor], outputs: int) -> bool:
+    """Whether a log-softmax before the loss would change it. It does not change a cross-entropy."""
+    logits = torch.arange(2.0 * outputs, dtype=torch.float64).sin().view(2, outputs)
+    for targets in (torch.arange(2), logits.softmax(1).flip(0)):
+        with suppress(RuntimeError, ValueError, IndexError, TypeError), Promote({}, None):
+            return not torch.allclose(loss(logits, targets), loss(logits.log_softmax(1), targets))
+    return True
 
 
 def _classifier_config(model: nn.Module) -> Any:

@@ -73,11 +73,10 @@ def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: 
 
 def check_output(reader: Reader, weights: Weights, features: Tensor, samples: Iterable[Sample]) -> None:
     """The witness: on these batches the model, as it now is, must return `weights` applied to the stored features."""
-    link = "identity" if reader.shown is None else reader.shown.link
     for sample in samples:
         output = sample.rows.select(reader.output(sample.inputs, sample.examples))
         stored = features[torch.from_numpy(sample.stored).to(features.device)]
-        if agrees(output, weights, stored, link, reader.roundoff):
+        if agrees(output, weights, stored, reader.link, reader.roundoff):
             continue
         if _differ(sample.rows.select(reader.features(sample.inputs, sample.examples)), stored, reader.roundoff):
             cause = "its features have changed: it is random, keeps a state, or reads the head's weights elsewhere"
