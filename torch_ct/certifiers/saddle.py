@@ -1,6 +1,5 @@
 """Any saddle problem that is strongly convex in x and concave in a small y."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,14 +11,13 @@ from torch import Tensor
 
 from torch_ct.bounds.bracket import Incumbent
 from torch_ct.bounds.certificate import Certificate
+from torch_ct.certifiers import saddle_witness
 from torch_ct.driver.certificates import certificate_of, warn_unless_certified
 from torch_ct.driver.run import Controls, Run
-from torch_ct.driver.solver import Solver
 from torch_ct.driver.witness import Result
 from torch_ct.dual.domains import Domain, finite_array
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.methods.paper.localizer import MAX_DIMENSION
-from torch_ct.methods.paper.response import Response
 from torch_ct.monitor.board import Board
 from torch_ct.oracles.function import UserFunction
 from torch_ct.oracles.oracle import Oracle
@@ -36,7 +34,21 @@ from torch_ct.problem.weighting import Weighting
 
 @dataclass(frozen=True)
 class SaddleResult:
-    """`x` and `y` have the dtype and device of `x0`. The certificate's `weights` hold `y` in float64."""
+    """What `solve_saddle` returns.
+
+    Attributes:
+        x: The point that the certificate's `upper` covers, with the shape, dtype and device of `x0`.
+        y: The other player's point, on which `lower` rests, in the same dtype. The certificate's `weights` hold it in
+            float64.
+        certificate: The bounds on the saddle value.
+
+    Example:
+        >>> import torch
+        >>> from torch_ct import Box, solve_saddle
+        >>> result = solve_saddle(lambda x, y: x @ x / 2 + y @ (1 - x), torch.zeros(1), Box([0], [5]), 1.0)
+        >>> round(result.x.item(), 2), round(result.y.item(), 2)
+        (1.0, 1.0)
+    """
 
     x: Tensor
     y: Tensor
@@ -61,11 +73,39 @@ def solve_saddle(
     max_seconds: float | None = None,
     writer: Any = None,
 ) -> SaddleResult:
-    """Minimize over x the maximum of `f(x, y)` over y in `domain`, a `Simplex`, `Box` or `Polytope`.
+    """Minimize over x the maximum of `f(x, y)` over a small y, with bounds on the result.
 
-    `f(., y)` must be smooth and `strong_convexity`-strongly convex, and `f(x, .)` concave. `project` is the exact
-    Euclidean projection onto a convex set for x. `best_response(x)` is a closed form for the maximizer in y, which
-    `method="two_point"` tries first.
+    Args:
+        f: A function of two tensors that returns a scalar tensor. It must be smooth and strongly convex in x, and
+            concave in y, where it may have kinks. Both are tested, not proved.
+        x0: The starting point. The result has its shape, dtype and device.
+        domain: The set of y: a `Simplex`, a `Box` or a `Polytope`.
+        strong_convexity: A number mu such that `f(x, y) - mu/2 |x|^2` is convex in x for every y. The lower bound rests
+            on it; one that is too small only costs time.
+        smoothness: A bound on the curvature of f in x. It is estimated otherwise.
+        project: The exact Euclidean projection onto a convex set in which x must lie.
+        tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
+        rtol: The relative part of that tolerance.
+        method: "auto", or the paper's "transport" or "two_point".
+        method_options: Settings of the paper's methods, such as `{"coupling": 1.0}` for "two_point".
+        best_response: A closed form for the y that maximizes `f(x, y)`, which "two_point" tries first.
+        oracle_error: A bound on the error of f's values, if it is inexact. Both bounds allow for it.
+        max_passes: The most evaluations of f.
+        max_seconds: The most time to spend.
+        writer: A TensorBoard `SummaryWriter` for the bounds.
+
+    Returns:
+        A `SaddleResult` with x, y and the certificate. A result that is not certified comes with a warning.
+
+    Example:
+        >>> import torch
+        >>> from torch_ct import Simplex, solve_saddle
+        >>> points = torch.tensor([[0.0, 0.0], [2.0, 0.0]], dtype=torch.float64)
+        >>> def f(x, y):  # its maximum over y is the squared distance to the farther point
+        ...     return y @ (x - points).square().sum(dim=1)
+        >>> result = solve_saddle(f, points[0], Simplex(2), strong_convexity=2.0)
+        >>> result.certificate.certified, round(result.certificate.upper, 4)
+        (True, 1.0)
     """
     if not isinstance(domain, Domain):
         raise TypeError(f"domain must be a Simplex, a Box or a Polytope; got {type(domain).__name__}")
@@ -90,25 +130,55 @@ def solve_saddle(
         if projection is not None:
             parameters.write(projection(parameters.read()))
         response = None if best_response is None else partial(_response, best_response, parameters, domain)
-        payoff = UserFunction(f, Precision(parameters), domain, response)
-        problem = Problem(
-            payoff, Ridge(mu), Weighting(list(range(len(domain.interior))), domain), parameters.sizes, parameters.round,
-            projection, payoff.precision.roundoff, oracle_error,
-        )  # fmt: skip
         settings = {"strong_convexity": mu, "domain": repr(domain), "projected": project is not None}
-        settings |= {"oracle_error": oracle_error, "relative_error": problem.roundoff}
-        run = Run(problem, problem.feasible(parameters.read()), controls, settings)
-        run.count(gradient_calls=1)  # the pass that chose the precision
-        _check_repeatable(run.solver.oracle, run.solver.start)
-        result, bracket = run.solve(budget), run.solver.bracket
-        y = domain.interior if bracket.model is None else bracket.model.y
-        if bracket.refuted:
-            incumbent = _without_convexity(run.solver, y)
-            result = Result(incumbent.x, certificate_of(run.solver, incumbent, settings, run.seconds))
+        weighting = Weighting(list(range(len(domain.interior))), domain)
+
+        def begin(start: Tensor, may_promote: bool, noise: float) -> Run:
+            function = UserFunction(f, Precision(parameters, may_promote), domain, response)
+            problem = Problem(
+                function, Ridge(mu), weighting, parameters.sizes, parameters.round, projection,
+                function.precision.roundoff, oracle_error + noise,
+            )  # fmt: skip
+            errors = {"oracle_error": oracle_error, "relative_error": problem.roundoff}
+            run = Run(problem, problem.feasible(start), controls, settings | errors)
+            run.count(gradient_calls=1)  # the pass that chose the precision
+            _check_repeatable(run.solver.oracle, run.solver.start)
+            return run
+
+        run = begin(parameters.read(), True, 0.0)
+        try:
+            result = _solve(run, budget)
+        except saddle_witness.AnotherFunctionError as advice:
+            earlier, run = run, begin(run.result.x, False, advice.noise)
+            run.count(earlier.solver.oracle.gradient_calls, earlier.solver.oracle.value_calls)
+            run.seconds = earlier.seconds
+            result = _solve(run, budget)
         (x,) = parameters.as_stored(result.x)
     certificate = replace(result.certificate, parameter_hash=hash_tensors([x]))
     warn_unless_certified(certificate)
-    return SaddleResult(x, x.new_tensor(y), certificate)
+    return SaddleResult(x, x.new_tensor(saddle_witness.final_y(run.solver)), certificate)
+
+
+def _solve(run: Run, budget: Budget) -> Result:
+    solver, function = run.solver, run.solver.problem.losses
+    assert isinstance(function, UserFunction)
+
+    def witness(result: Result) -> Certificate | None:
+        """The run counts one pass for its witness. A refuted result is witnessed once it has its own upper bound."""
+        certificate = result.certificate if solver.bracket.refuted else saddle_witness.judge(solver, function, result)
+        solver.oracle.value_calls -= 1
+        return replace(certificate, value_calls=certificate.value_calls - 1)
+
+    run.witness = witness
+    result = run.solve(replace(budget, passes=budget.passes - (saddle_witness.PASSES - 1)))
+    bracket = solver.bracket
+    if not bracket.refuted:
+        return result
+    x = solver.problem.round(bracket.best.x)
+    incumbent = Incumbent(x, saddle_witness.upper_at(solver, x, solver.tolerance.at(bracket.best.upper)))
+    warn("f is not concave in y" if not bracket.concave else "f is less convex in x than strong_convexity says")
+    certificate = certificate_of(solver, incumbent, run.settings, run.seconds)
+    return Result(x, saddle_witness.judge(solver, function, Result(x, certificate)))
 
 
 def _start(x0: Any) -> Tensor:
@@ -143,14 +213,3 @@ def _response(best_response: Callable[[Tensor], Any], parameters: Parameters, do
     if len(y) != len(domain.interior):
         raise ValueError(f"best_response must return {len(domain.interior)} numbers, but returned {len(y)}")
     return domain.restore(y)
-
-
-def _without_convexity(solver: Solver, y: np.ndarray) -> Incumbent:
-    """An upper bound from planes at the final point alone, since mixtures of points needed convexity."""
-    oracle, x = solver.oracle, solver.oracle.problem.round(solver.bracket.best.x)
-    bracket = solver.bracket
-    response = Response.start(oracle, bracket, x, y, solver.tolerance.at(bracket.best.upper))
-    while bracket.concave and not response.advance():
-        pass
-    warn("f is not concave in y" if not bracket.concave else "f is less convex in x than strong_convexity says")
-    return Incumbent(x, response.planes.upper if bracket.concave else math.inf)

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.dual.domains import Domain
 from torch_ct.oracles.oracle import Oracle
-from torch_ct.oracles.precision import Precision
+from torch_ct.oracles.precision import Guard, Precision
 from torch_ct.problem.payoff import Payoff
 from torch_ct.problem.problem import Problem, Sample
+
+_POINT_ROUNDOFF = 2.0**-50  # relative; a lower model's bottom is rounded when it is made, and again in each mixture
 
 
 class UserFunction(Payoff):
@@ -37,9 +39,7 @@ class UserFunction(Payoff):
             dual = leaf.new_tensor(y).requires_grad_()
             with scope.guard():
                 value = self.f(leaf if with_gradient else leaf.detach(), dual)
-            if not isinstance(value, Tensor) or value.numel() != 1:
-                got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-                raise TypeError(f"f must return a scalar tensor, but returned {got}")
+            _check_scalar(value)
             slope = gradient = None
             if value.requires_grad:
                 slope, gradient = torch.autograd.grad(value.sum(), [dual, leaf], allow_unused=True)
@@ -50,6 +50,23 @@ class UserFunction(Payoff):
         slope = own.new_zeros(len(y)) if slope is None else slope
         flat = self.precision.parameters.flatten([gradient])
         return value.detach().to(x.device).double().reshape(()), slope.to(x.device).double(), flat
+
+    def plain_value(self, x: Tensor, y: np.ndarray) -> float:
+        """f as the user would call it, with both arguments in x's own dtype."""
+        own = self.precision.parameters.tensors[0]
+
+        def one_pass(guard: Guard) -> Tensor:
+            point, dual = own.detach().clone(), own.new_tensor(y)
+            with guard():
+                return self.f(point, dual)
+
+        return float(self.precision.run_plainly(x, one_pass))
+
+
+def _check_scalar(value: object) -> None:
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"f must return a scalar tensor, but returned {got}")
 
 
 class FunctionOracle(Oracle):
@@ -74,13 +91,16 @@ class FunctionOracle(Oracle):
         x = self.payoff.snap(x)
         value, slope, gradient = self.payoff.evaluate(x, y, True)
         self.gradient_calls += 1
-        return LowerModel.tangent(self.problem, x, y, value - self._error(value, slope, y), gradient), gradient
+        low = value - self._error(x, y, value, slope, gradient)
+        return LowerModel.tangent(self.problem, x, y, low, gradient), gradient
 
     def _sample(self, x: Tensor, y: np.ndarray, with_gradient: bool) -> Sample:
         value, slope, gradient = self.payoff.evaluate(x, y, with_gradient)
-        host = torch.cat([value[None], self._error(value, slope, y)[None], slope]).cpu().numpy()
+        host = torch.cat([value[None], self._error(x, y, value, slope, gradient)[None], slope]).cpu().numpy()
         return Sample(x, y, float(host[0]), float(host[1]), host[2:], gradient if with_gradient else None)
 
-    def _error(self, value: Tensor, slope: Tensor, y: np.ndarray) -> Tensor:
+    def _error(self, x: Tensor, y: np.ndarray, value: Tensor, slope: Tensor, gradient: Tensor) -> Tensor:
+        """Far from the origin, the rounding of a point moves f by much more than the rounding of its value does."""
         size = value.abs() + (slope * slope.new_tensor(y)).nan_to_num(0.0, 0.0, 0.0).abs().sum()
-        return self.problem.roundoff * size + (self.problem.oracle_error + self.problem.slack)
+        moved = _POINT_ROUNDOFF * (gradient * x).nan_to_num(0.0, 0.0, 0.0).abs().sum()
+        return self.problem.roundoff * size + moved + (self.problem.oracle_error + self.problem.slack)
