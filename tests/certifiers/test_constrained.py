@@ -120,3 +120,30 @@ def test_bad_constraints_are_named(constraints, error, words):
     task = NeymanPearson()
     with pytest.raises(error, match=words):
         ConstrainedCertifier(task.model, task.misses, constraints)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_float32_model_is_certified_though_its_nearest_point_breaks_a_constraint(seed):
+    generator = torch.Generator().manual_seed(seed)
+    model, rows = torch.nn.Linear(6, 1, bias=False), torch.randn(2, 6, generator=generator)
+    torch.nn.init.zeros_(model.weight)
+    goal = 10 * rows.sum(0) + 10 * torch.randn(6, generator=generator)
+    constraints = {k: (lambda k=k: rows[k] @ model.weight[0], 0.0) for k in range(2)}
+    certificate = ConstrainedCertifier(model, lambda: (model.weight - goal).square().sum(), constraints, DECAY).solve()
+    x = model.weight.detach().double()[0]
+    assert certificate.certified and (rows.double() @ x).max() <= 1e-6
+    assert (x - goal).square().sum() + DECAY / 2 * x @ x <= certificate.upper
+
+
+@pytest.mark.filterwarnings("ignore:not certified")
+def test_a_limit_on_a_gap_between_sigmoid_rates_gets_no_lower_bound():
+    task = NeymanPearson()
+    first = task.positives[:, 0] > 0
+
+    def gap():
+        rates = torch.sigmoid(-task.model(task.positives))
+        return rates[~first].mean() - rates[first].mean()
+
+    certifier = ConstrainedCertifier(task.model, lambda: task.misses() + task.alarms(), {"gap": (gap, -0.2)}, DECAY)
+    certificate = certifier.solve(max_passes=300)
+    assert (certificate.convexity, certificate.lower) == ("refuted", -torch.inf)

@@ -1,10 +1,12 @@
+import inspect
 import weakref
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.linear import DECAY, assert_true_bounds, make_data, make_model
 from torch_ct import GroupDROCertifier
@@ -78,6 +80,7 @@ class Augmented(TensorDataset):
         ([], PER_ROW, "no rows"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the loader")
 def test_a_loader_that_cannot_be_certified_says_why(loader, loss_fn, message):
     with pytest.raises((ValueError, TypeError), match=message):
         certifier(loader, loss_fn)[1].solve()
@@ -89,3 +92,47 @@ def test_a_group_that_appears_later_is_counted():
     run.solve()
     batches.append((X[G == 2], Y[G == 2], G[G == 2]))
     assert_true_bounds(run.solve(), model, X, Y, G)
+
+
+def test_a_graph_batch_is_read_whole():
+    class Pooled(torch.nn.Linear):
+        def forward(self, graphs):
+            return super().forward(graphs.nodes.new_zeros(90, 4).index_add(0, graphs.owners, graphs.nodes))
+
+    graphs = SimpleNamespace(nodes=torch.cat([X / 2, X / 2]), owners=torch.arange(90).repeat(2))
+    model, judged = Pooled(4, 3), make_model(dtype=torch.float32)
+    certificate = GroupDROCertifier.from_loader(model, [(graphs, Y, G)], PER_ROW, DECAY).solve()
+    judged.load_state_dict(model.state_dict())
+    assert certificate.certified
+    assert_true_bounds(certificate, judged, X, Y, G)
+
+
+def test_tokens_with_ignored_labels_are_left_to_the_loss():
+    def per_sentence(logits, tags):
+        return F.cross_entropy(logits.transpose(1, 2), tags, reduction="none").sum(1) / (tags != -100).sum(1)
+
+    sentences, tags = torch.stack([X, X.flip(0)], 1), torch.stack([Y, torch.full_like(Y, -100)], 1)
+    model, run = certifier([(sentences, tags, G)], per_sentence)
+    assert_true_bounds(run.solve(), model, X, Y, G)
+
+
+def test_inside_autocast_the_new_parameters_take_effect_at_once():
+    with torch.autocast("cpu"):
+        model, run = certifier([(X, Y, G)])
+        before = model(X)
+        assert run.solve().certified
+        after = model(X)
+    assert not torch.equal(before, after) and torch.allclose(after.float(), model(X), atol=0.2)
+
+
+def test_one_shard_without_a_process_group_warns_and_drops_its_padding():
+    loader = DataLoader(DATA, 32, sampler=DistributedSampler(DATA, num_replicas=4, rank=3, shuffle=False))
+    with pytest.warns(UserWarning, match="one of 4 shards"):
+        model, run = certifier(loader)
+    assert_true_bounds(run.solve(), model, X[3::4], Y[3::4], G[3::4])
+
+
+def test_from_loader_shows_every_keyword_of_the_constructor():
+    own, inherited = (inspect.signature(f).parameters for f in (GroupDROCertifier.from_loader, GroupDROCertifier))
+    shared = inherited.keys() - {"group_losses", "group_sizes"}
+    assert {name: own[name].default for name in shared} == {name: inherited[name].default for name in shared}

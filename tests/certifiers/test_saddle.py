@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from torch_ct import Box, Convexity, Polytope, Simplex, Status, solve_saddle
+from torch_ct.oracles.function import UserFunction
 
 A = torch.tensor([1.3, -0.7, 2.1], dtype=torch.float64)
 ZERO = 0 * A
@@ -72,3 +73,33 @@ def test_a_broken_assumption_is_named(f, words, upper_holds):
 def test_bad_arguments_are_named(changes, error, words):
     with pytest.raises(error, match=words):
         solve_saddle(**{"f": hinge_game, "x0": ZERO, "domain": Simplex(3), "strong_convexity": 1.0} | changes)
+
+
+@pytest.mark.filterwarnings("ignore:not certified")
+def test_far_from_the_origin_the_bounds_cover_the_point_as_it_is_rounded():
+    """The smallest circle around these corners passes through all three, and has its centre at (2, 1.0825)."""
+    points = torch.tensor([[0.0, 0.0], [4.0, 0.0], [1.0, 3.125]], dtype=torch.float64) + 1e10
+    result = solve_saddle(lambda x, y: y @ (x - points).square().sum(1), points[0], Simplex(3), 2.0, max_passes=400)
+    assert (result.x - points).square().sum(1).max() <= result.certificate.upper
+    assert -1e-4 <= result.certificate.lower - (2**2 + 1.0825**2) <= 0
+
+
+def test_an_f_that_is_another_function_in_float64_is_solved_in_float32():
+    def f(x, y):
+        return (x - torch.nn.functional.rms_norm(1e-4 * A.float(), (3,))).square().sum() / 2 + y @ x
+
+    result = solve_saddle(f, ZERO.float(), Simplex(3), 1.0, tol=1e-4)
+    own = max(f(result.x, y) for y in torch.eye(3))
+    assert result.certificate.certified and result.certificate.lower <= own <= result.certificate.upper
+
+
+def test_an_oracle_that_lies_is_caught(monkeypatch):
+    evaluate = UserFunction.evaluate
+
+    def lying(*arguments):
+        value, *derivatives = evaluate(*arguments)
+        return value - 0.01, *derivatives
+
+    monkeypatch.setattr(UserFunction, "evaluate", lying)
+    with pytest.raises(ValueError, match="no certificate"):
+        solve_saddle(hinge_game, ZERO, Box([0] * 3, 9), 1.0)

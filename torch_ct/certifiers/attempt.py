@@ -112,9 +112,11 @@ class Attempt:
         with self.losses.evaluating():
             self.run.publish()
             found = self.run.result
-            if found.certificate.lower == -math.inf or not found.certificate.losses:
-                return given.certificate
-            lower = min(given.certificate.lower, self.witness.judge(found, self.run.solver.problem).lower)
+            lower = given.certificate.lower
+            if lower > -math.inf and found.certificate.losses:
+                lower = min(lower, self.witness.judge(found, self.run.solver.problem).lower)
+            else:  # a fault in the closures can look like a want of convexity
+                self.witness.check_start()
         certificate = replace(given.certificate, value_calls=given.certificate.value_calls + self.losses.value_calls)
         return with_bounds(certificate, lower, certificate.upper, self.task.controls.tolerance)
 

@@ -1,0 +1,214 @@
+"""A certificate must cover what the user's own code computes afterwards."""
+
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.linear import DECAY, assert_true_bounds, closures, flat, make_data, make_model
+from torch_ct import ConstrainedCertifier, GroupDROCertifier, Status
+from torch_ct.oracles.closures.losses import ClosureLosses
+from torch_ct.oracles.weighted import WeightedOracle
+
+X, Y, G = make_data(dtype=torch.float32)
+PER_ROW = nn.CrossEntropyLoss(reduction="none")
+pytestmark = pytest.mark.filterwarnings("ignore:not certified")
+
+
+@torch.no_grad()
+def own_objective(model, inputs, loss_fn=PER_ROW, targets=Y, groups=G):
+    losses = loss_fn(model.eval()(inputs), targets).double()
+    ridge = sum(p.double().square().sum() for p in model.parameters() if p.requires_grad)
+    return float(max(losses[groups == k].mean() for k in groups.unique()) + DECAY / 2 * ridge)
+
+
+def from_batch(model, inputs, loss_fn=PER_ROW, **options):
+    return GroupDROCertifier.from_loader(model, [(inputs, Y, G)], loss_fn, DECAY, **options)
+
+
+def assert_covers(certificate, objective, slack=1e-5):
+    assert certificate.lower - slack <= objective <= certificate.upper + slack
+
+
+def finish(certifier, call):
+    while call == "step" and not certifier.done:
+        certifier.step()
+    return certifier.certificate if call == "step" else getattr(certifier, call)()
+
+
+@pytest.mark.parametrize("call", ["solve", "certify", "step"])
+@pytest.mark.parametrize("constrained", [False, True])
+def test_an_oracle_that_lies_is_caught(call, constrained, monkeypatch):
+    """The lie is told after the checks of the closures, and so only the witness can see it."""
+    read = WeightedOracle._read
+    monkeypatch.setattr(WeightedOracle, "_read", lambda self, x, values: read(self, x, values - 0.01))
+    model = make_model()
+    losses, before = closures(model, X.double(), Y, G), flat(model)
+    if constrained:
+        certifier = ConstrainedCertifier(model, losses[0], {"limit": (losses[1], 1.0)}, DECAY)
+    else:
+        certifier = GroupDROCertifier(model, losses, DECAY)
+    with pytest.raises(ValueError, match="no certificate"):
+        finish(certifier, call)
+    assert certifier.certificate.gap == math.inf and not certifier.done
+    assert call == "step" or torch.equal(flat(model), before)
+
+
+def test_a_small_lie_of_the_float64_passes_is_charged_to_the_bounds(monkeypatch):
+    read = WeightedOracle._read
+    monkeypatch.setattr(WeightedOracle, "_read", lambda self, x, values: read(self, x, values - 1e-4))
+    model = make_model(dtype=torch.float32)
+    certificate = from_batch(model, X).solve()
+    assert certificate.status is Status.PRECISION_LIMIT
+    assert certificate.upper == pytest.approx(own_objective(model, X), abs=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_solve_makes_two_plain_passes(dtype, monkeypatch):
+    calls, plain_values = [], ClosureLosses.plain_values
+    monkeypatch.setattr(ClosureLosses, "plain_values", lambda self, x: calls.append(x) or plain_values(self, x))
+    model = make_model(dtype=dtype)
+    assert from_batch(model, X.to(dtype)).solve().certified
+    assert len(calls) == 2 and torch.equal(calls[1], flat(model).double())
+
+
+@pytest.mark.parametrize("call", ["solve", "certify"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("view", [lambda weight: weight.t(), lambda weight: weight.data.t()])
+def test_a_view_made_outside_the_closure_is_refused(view, dtype, call):
+    model = make_model(dtype=dtype)
+    outside, before = view(model.weight), flat(model)
+    losses = closures(lambda x: x @ outside + model.bias, X.to(dtype), Y, G)
+    with pytest.raises(ValueError, match="view of a parameter"):
+        getattr(GroupDROCertifier(model, losses, DECAY), call)(max_passes=60)
+    assert torch.equal(flat(model), before)
+
+
+def normalized_by_the_batch(outputs, targets):
+    weights = outputs.new_tensor([1.0, 4.0, 2.0])[targets]
+    return PER_ROW(outputs, targets) * weights / weights.mean()
+
+
+def mixed_once_trained(outputs, targets):
+    """Rows interact only when the outputs are larger than they are near the start."""
+    return PER_ROW(outputs, targets) + 0.05 * (outputs.square().mean() - 1).relu()
+
+
+def fixed_batch_size(outputs, targets):
+    return PER_ROW(outputs.view(90, 3), targets)
+
+
+@pytest.mark.parametrize("loss_fn", [normalized_by_the_batch, mixed_once_trained, fixed_batch_size])
+def test_rows_that_interact_are_not_split(loss_fn):
+    model, reference = make_model(), make_model()
+    certificate = from_batch(model, X.double(), loss_fn, tol=1e-4).solve()
+    whole = [lambda k=k: loss_fn(reference(X.double()), Y)[k == G].mean() for k in range(3)]
+    GroupDROCertifier(reference, whole, DECAY, 1e-4).solve()
+    assert certificate.certified and certificate.lower <= own_objective(reference, X.double(), loss_fn)
+    assert certificate.upper == pytest.approx(own_objective(model, X.double(), loss_fn), abs=1e-9)
+
+
+@pytest.mark.parametrize("call", ["solve", "step", "certify"])
+def test_a_model_that_is_another_function_in_float64_is_trained_in_float32(call):
+    def network():
+        return nn.Sequential(nn.RMSNorm(4, elementwise_affine=False), make_model(dtype=torch.float32))
+
+    model, inputs, best = network(), X * 1e-4, make_model()
+    certificate = finish(from_batch(model, inputs, tol=1e-4), call)
+    optimum = from_batch(best, network()[0](inputs).double()).solve().upper
+    assert certificate.certified == (call != "certify") and optimum - 1e-4 <= certificate.lower <= optimum
+    assert 0 <= certificate.upper - own_objective(model, inputs) < 1e-5
+
+
+def test_a_fast_path_that_modes_switch_off_is_what_gets_certified():
+    """A frozen encoder zeroes the padded positions, but only when no mode is watching."""
+
+    class Pooled(nn.Module):
+        def __init__(self):
+            super().__init__()
+            layer = nn.TransformerEncoderLayer(4, 2, 4, batch_first=True)
+            self.encoder, self.head = nn.TransformerEncoder(layer, 1).requires_grad_(False), nn.Linear(4, 3)
+
+        def forward(self, tokens):
+            return self.head(self.encoder(tokens, src_key_padding_mask=tokens[..., 0] == 0).mean(1))
+
+    torch.manual_seed(0)
+    model, tokens = Pooled(), torch.stack([X, X.flip(0) * (torch.arange(90) % 2)[:, None]], 1)
+    certificate = from_batch(model, tokens, tol=1e-4).solve()
+    assert certificate.certified and 0 <= certificate.upper - own_objective(model, tokens) < 1e-5
+
+
+def test_long_sums_of_a_half_precision_model_are_made_in_float64():
+    inputs, targets, groups = make_data(rows=3000, dtype=torch.bfloat16)
+    model = torch.jit.script(make_model(dtype=torch.bfloat16))
+    certificate = GroupDROCertifier.from_loader(model, [(inputs, targets, groups)], PER_ROW, DECAY).certify(12)
+    objective = own_objective(model, inputs, PER_ROW, targets, groups)
+    assert objective <= certificate.upper <= 1.15 * objective
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shift", "scale", "slack", "gap"),
+    [
+        (torch.float32, 0, 1e3, 1e-5, 1e-6),
+        (torch.float32, 1e2, 1, 1e-5, 1e-6),
+        (torch.bfloat16, 30, 1, 1e-2, 0.1),
+    ],
+)
+def test_large_and_cancelling_features_are_not_refused(dtype, shift, scale, slack, gap):
+    model, inputs = make_model(dtype=dtype), (X * scale + shift).to(dtype)
+    nn.init.zeros_(model.weight)
+    certifier = from_batch(model, inputs)
+    certificate = certifier.solve(max_passes=600)
+    assert certificate.gap <= gap and certifier.done
+    assert_covers(certificate, own_objective(model, inputs), slack)
+
+
+@pytest.mark.parametrize("level", [1e3, 1e6])
+def test_bounds_widen_to_cover_a_float32_loss_that_cancels(level):
+    def squared_error(outputs, targets):
+        return (outputs[:, 0] + level - (targets + level)).square()
+
+    model = make_model(outputs=1, dtype=torch.float32)
+    certificate = from_batch(model, X, squared_error).solve()
+    assert certificate.gap < 1e-7 * level and certificate.settings["relative_error"] < 1e-12
+    assert_covers(certificate, own_objective(model, X, squared_error))
+
+
+def test_a_start_at_which_float32_saturates_does_not_cost_the_precision():
+    def clipped(outputs, targets):
+        return F.softplus(outputs[:, 0] * (1 - 2 * (targets > 0).long())).clamp(
+            max=-math.log(torch.finfo(outputs.dtype).eps)
+        )
+
+    model = make_model(outputs=1, dtype=torch.float32)
+    nn.init.constant_(model.bias, -20.0)
+    certificate = from_batch(model, X, clipped).solve()
+    assert certificate.settings["relative_error"] < 1e-12 and certificate.upper < 0.7
+    assert_covers(certificate, own_objective(model, X, clipped))
+
+
+def test_running_out_of_memory_in_float64_is_raised():
+    def hungry(outputs, targets):
+        if (outputs + 0).element_size() == 8:
+            raise RuntimeError("DefaultCPUAllocator: can't allocate memory")
+        return PER_ROW(outputs, targets)
+
+    with pytest.raises(RuntimeError, match=r"(?s)allocate memory.*smaller batches"):
+        from_batch(make_model(dtype=torch.float32), X, hungry)
+
+
+def test_convexity_is_proved_and_proved_again_when_a_constant_changes_sign():
+    model, sign = nn.Sequential(nn.Tanh(), make_model()), torch.ones(())
+    certifier = from_batch(model, X.double(), lambda z, t: PER_ROW(z, t) + 1e-4 * sign * z.square().sum(1))
+    assert certifier.solve().convexity == "proved"
+    sign.neg_()
+    assert certifier.solve().convexity != "proved"
+
+
+def test_an_unproved_loss_names_the_operation_that_stopped_the_proof():
+    model = make_model()
+    certificate = from_batch(model, X.double(), lambda z, t: PER_ROW(z.sinh().asinh(), t)).solve()
+    assert certificate.certified and certificate.convexity == "assumed" and "sinh" in certificate.message
+    assert_true_bounds(certificate, model, X, Y, G)
