@@ -14,8 +14,11 @@ _FLOAT64_ERROR = 1e-11  # relative; millions of rows summed in another order sta
 _ROUNDINGS = 64  # float32 epsilons, for a network's layers and its sums, which half precision also makes in float32
 _LAST_ROUNDINGS = 2  # epsilons of the dtype itself, in which the outputs and the loss are stored
 _TOLERANCES = 10  # a loss near zero is a difference of larger terms, and may be off by this many times `tol`
-_NUDGE = 2  # epsilons: enough to change every rounding, and too little to show the curvature
-_NUDGES = 2  # directions; one second difference is too often near zero by chance
+_DIRECTIONS = 2  # in which noise is measured; one sample is too often near zero by chance
+_DIFFERENCE = {-2: 1, -1: -4, 1: -4, 2: 1}  # the weights of a fourth difference, but for the 6 of its centre
+_DIFFERENCE_GAIN = 4  # that difference is about 8 times the noise of its terms, so this leaves twice the noise
+SHORT_NUDGE = 2  # epsilons: it changes every rounding that involves a parameter, and shows no curvature
+LONG_NUDGE = 0.03  # relative; it also moves small terms that are added to large constants, and rounded with them
 NOISE_MARGIN = 8  # times the measured noise, which is a rough sample
 
 
@@ -55,17 +58,17 @@ def rounding_noise(
     evaluate: Callable[[Tensor], np.ndarray],
     x: Tensor,
     at_x: np.ndarray,
-    epsilon: float,
+    nudge: float,
     snap: Callable[[Tensor], Tensor],
 ) -> np.ndarray:
-    """Measure each loss's rounding error near x, in four passes. `snap` gives the nearest point that can be evaluated.
+    """Measure each loss's rounding error near x, in eight passes. `snap` gives the nearest point that can be evaluated.
 
-    Over a step of a few epsilons a smooth function is straight, so its second difference is all rounding.
+    Over steps of relative size `nudge`, a smooth function is a cubic, so that its fourth difference is all rounding.
     """
     largest = np.zeros_like(at_x)
-    for seed in range(_NUDGES):
-        ahead = snap(x * (1 + _NUDGE * epsilon * noise(len(x), seed).to(x.device)))
+    for seed in range(_DIRECTIONS):
+        step = snap(x * (1 + nudge * noise(len(x), seed).to(x.device))) - x
         with np.errstate(invalid="ignore"):
-            difference = evaluate(ahead) + evaluate(snap(2 * x - ahead)) - 2 * at_x
+            difference = 6 * at_x + sum(weight * evaluate(snap(x + k * step)) for k, weight in _DIFFERENCE.items())
         largest = np.maximum(largest, np.abs(np.nan_to_num(difference, posinf=0.0, neginf=0.0)))
-    return largest
+    return largest / _DIFFERENCE_GAIN

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_ct.bounds.bracket import ContradictionError
 from torch_ct.bounds.certificate import Certificate
-from torch_ct.certifiers.agreement import Agreement, rounding_noise, within
+from torch_ct.certifiers.agreement import SHORT_NUDGE, Agreement, rounding_noise, within
 from torch_ct.certifiers.model_losses import Liberties, ModelLosses, trainable
 from torch_ct.certifiers.sources import Source
 from torch_ct.certifiers.witness import AnotherWayError, ModelWitness, losses_of
@@ -141,12 +141,19 @@ class Attempt:
                 crossed = losses.ranks.gather(self.run.solver.bracket.stored.upper == math.inf)[0]
                 if not crossed or losses.liberties.noise:
                     raise
-                x, precision = self.run.result.x, losses.precision
-                at_x = losses.values(x)
-                noise = rounding_noise(losses.values, x, at_x, precision.exact_epsilon, precision.snap)
-                if not (noise > precision.roundoff * np.abs(at_x)).any():
-                    raise
-                raise AnotherWayError(replace(losses.liberties, noise=2 * float(noise.max()))) from None
+                if noise := self._unusual_noise():
+                    raise AnotherWayError(replace(losses.liberties, noise=noise)) from None
+                raise
+
+    def _unusual_noise(self) -> float:
+        """Twice the exact passes' rounding error at the stored point, or zero if their allowance covers it."""
+        x, losses, precision = self.run.result.x, self.losses, self.losses.precision
+        at_x, epsilon = losses.values(x), precision.exact_epsilon
+        for nudge in (SHORT_NUDGE * epsilon, epsilon ** (1 / 3)):  # the second's fourth power is still under epsilon
+            noise = rounding_noise(losses.values, x, at_x, nudge, precision.snap)
+            if (noise > precision.roundoff * np.abs(at_x)).any():
+                return 2 * float(noise.max())
+        return 0.0
 
     def _state_problem(self) -> tuple[Problem, dict[str, Any]]:
         task, losses, parameters = self.task, self.losses, self.losses.parameters

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ct.bounds.certificate import Certificate
-from torch_ct.certifiers.agreement import NOISE_MARGIN, Agreement, rounding_noise, within
+from torch_ct.certifiers.agreement import LONG_NUDGE, NOISE_MARGIN, SHORT_NUDGE, Agreement, rounding_noise, within
 from torch_ct.driver.certificates import with_bounds
 from torch_ct.driver.solver import Solver
 from torch_ct.driver.witness import Result, check_agreement
@@ -74,7 +74,11 @@ def _unusual_difference(solver: Solver, function: UserFunction, x: Tensor, y: np
     if within(seen, claimed, agreement.usual(size)):
         return 0.0
     if not within(seen, claimed, agreement.half_the_digits(size)):
-        noise = rounding_noise(plain, x, seen, precision.epsilon, precision.parameters.round)
+        snap = precision.parameters.round
+        if precision.has_two_forms:  # rounding makes the difference jump about, and another function makes it smooth
+            noise = rounding_noise(lambda z: plain(z) - oracle.value(z, y).value, x, seen - claimed, LONG_NUDGE, snap)
+        else:
+            noise = rounding_noise(plain, x, seen, SHORT_NUDGE * precision.epsilon, snap)
         allowance = agreement.half_the_digits(size) + NOISE_MARGIN * noise
         if precision.has_two_forms and not within(seen, claimed, allowance):
             raise AnotherFunctionError(2 * float(noise[0]))

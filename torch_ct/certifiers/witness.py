@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_ct.bounds.certificate import Certificate, Status
-from torch_ct.certifiers.agreement import NOISE_MARGIN, Agreement, rounding_noise, within
+from torch_ct.certifiers.agreement import LONG_NUDGE, NOISE_MARGIN, SHORT_NUDGE, Agreement, rounding_noise, within
 from torch_ct.certifiers.model_losses import Liberties, ModelLosses
 from torch_ct.driver.certificates import void, with_bounds
 from torch_ct.driver.solver import UNFINISHED
@@ -45,25 +45,33 @@ class ModelWitness:
         seen = self._plain(losses.probe)
         allowance = self._agreement.half_the_digits(losses.fingerprint)
         if np.isfinite(seen).all() and not within(seen, losses.fingerprint, allowance):
-            self._require_precision_is_the_cause(losses.probe, losses.fingerprint, seen, 0.0)
+            self._is_caused_by_precision(losses.probe, losses.fingerprint, seen)
 
     def judge(self, result: Result, problem: Problem) -> Certificate:
         """The certificate, widened if the user's code rounds more than usual. Raises if it is another function."""
-        x, certificate, precision = result.x, result.certificate, self._losses.precision
+        x, certificate, losses = result.x, result.certificate, self._losses
         claimed, seen = losses_of(certificate), self._plain(x, remember=True)
         if within(seen, claimed, self._agreement.usual(claimed)):
             return certificate
         widened = self._widened(result, seen, problem)
         if within(seen, claimed, self._agreement.half_the_digits(claimed)) and not self._native_may_certify(widened):
             return widened
-        noise = rounding_noise(self._plain, x, seen, precision.epsilon, self._losses.parameters.round)
+        if not self._is_caused_by_precision(x, claimed, seen):
+            return widened
+        # Rounding makes the difference between the two precisions jump about. Another function makes it smooth.
+        noise = rounding_noise(
+            lambda point: self._plain(point) - losses.values(point),
+            x,
+            seen - claimed,
+            LONG_NUDGE,
+            losses.parameters.round,
+        )
         if within(seen, claimed, self._agreement.usual(claimed) + NOISE_MARGIN * noise):
             return widened
-        self._require_precision_is_the_cause(x, claimed, seen, NOISE_MARGIN * noise)
         if certificate.status in UNFINISHED and not certificate.gap <= self._tolerance.at(certificate.upper):
             return replace(widened, lower=-math.inf)  # the two functions may yet meet, nearer to the optimum
-        unusual = noise[noise > ALLOWANCE * precision.epsilon * np.abs(seen)]
-        raise AnotherWayError(replace(self._losses.liberties, promote=False, noise=2 * float(unusual.max(initial=0))))
+        unusual = noise[noise > ALLOWANCE * losses.precision.epsilon * np.abs(seen)]
+        raise AnotherWayError(replace(losses.liberties, promote=False, noise=2 * float(unusual.max(initial=0))))
 
     def recheck(self, result: Result, problem: Problem) -> Certificate:
         """The certificate as far as a plain pass on this rank alone still bears it out."""
@@ -97,19 +105,21 @@ class ModelWitness:
         lost = widened.status is Status.PRECISION_LIMIT and allowances < self._tolerance.at(widened.upper)
         return lost and all(self._losses.ranks.gather(precision.has_two_forms))
 
-    def _require_precision_is_the_cause(
-        self, x: Tensor, claimed: np.ndarray, seen: np.ndarray, noise: np.ndarray | float
-    ) -> None:
-        """Raise unless a pass that takes every liberty but float64 agrees with the plain one."""
+    def _is_caused_by_precision(self, x: Tensor, claimed: np.ndarray, seen: np.ndarray) -> bool:
+        """Whether a disagreement goes when float64 is given up. If not, it must be rounding noise, or this raises."""
         losses = self._losses
-        if all(losses.ranks.gather(losses.precision.has_two_forms)):
+        promoted = all(losses.ranks.gather(losses.precision.has_two_forms))
+        if promoted:
             claimed = losses.total(lambda: losses.local.values(x, own_dtype=True))
-            if not np.isfinite(seen).all() and not np.isfinite(claimed).all():
-                return
-        allowance = self._agreement.half_the_digits(claimed) + noise
+            both_overflow = not np.isfinite(seen).all() and not np.isfinite(claimed).all()
+            if both_overflow or within(seen, claimed, self._agreement.half_the_digits(claimed)):
+                return True
+        noise = rounding_noise(self._plain, x, seen, SHORT_NUDGE * losses.precision.epsilon, losses.parameters.round)
+        allowance = self._agreement.half_the_digits(claimed) + NOISE_MARGIN * noise
         if losses.splits and not within(seen, claimed, allowance):
             raise AnotherWayError(replace(losses.liberties, split=False))
         check_agreement(dict(zip(losses.names, claimed.tolist(), strict=True)), seen, allowance, _CAUSE)
+        return promoted
 
     def _widened(self, result: Result, seen: np.ndarray, problem: Problem) -> Certificate:
         """Bounds that cover both evaluations. The best point may gain as much as this one, so `lower` gives twice."""
