@@ -53,9 +53,7 @@ class Extracted(NamedTuple):
 
     @property
     def rows(self) -> Rows:
-        if self.group_names is not None and self.groups.shape[1:] == (len(self.group_names),):
-            return self.features, _as_labels(self.targets), dict(zip(self.group_names, self.groups.T, strict=True))
-        return self.features, _as_labels(self.targets), _as_labels(self.groups)
+        return self.features, _as_labels(self.targets), named_groups(self.groups, self.group_names)
 
 
 def extract_features(
@@ -246,6 +244,13 @@ def _as_array(values: Any, role: str) -> np.ndarray:
         kinds = {type(part) for label in array.flat for part in label}
         return np.array(array.tolist()) if kinds in ({int}, {str}) and len(set(map(len, array.flat))) == 1 else array
     return array.astype(str) if all(isinstance(label, str) for label in array.flat) else array
+
+
+def named_groups(groups: np.ndarray, names: list[Hashable] | None) -> Labels | dict[Hashable, np.ndarray]:
+    """Groups from `read_arrays`, with the names of their columns if they had any."""
+    if names is not None and groups.shape[1:] == (len(names),):
+        return dict(zip(names, groups.T, strict=True))
+    return _as_labels(groups)
 
 
 def _as_labels(array: np.ndarray) -> Labels:

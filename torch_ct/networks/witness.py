@@ -79,7 +79,7 @@ def check_output(reader: Reader, weights: Weights, features: Tensor, samples: It
         if agrees(output, weights, stored, reader.link, reader.roundoff):
             continue
         if _differ(sample.rows.select(reader.features(sample.inputs, sample.examples)), stored, reader.roundoff):
-            cause = "its features have changed: it is random, keeps a state, or reads the head's weights elsewhere"
+            cause = "its features have changed: it is random, keeps a state, or has a stale cache= to delete"
         else:
             cause = "it changes the logits of some rows, as a clamp or a mask does, or its features were misread"
         raise UnfitHeadError(
