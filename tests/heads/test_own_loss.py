@@ -114,3 +114,9 @@ def test_a_loss_that_is_another_function_in_float64_is_refused():
 
     with pytest.raises(ValueError, match=r"another function in torch\.float32"):
         fit_head(X.float(), X[:, 0].sin(), G, loss, DECAY, max_passes=30)
+
+
+def test_the_float32_rounding_of_a_tiny_loss_is_not_another_function():
+    features = 30 * (2.0 * BINARY[:, None] - 1) + X
+    fit = fit_head(features.float(), BINARY, G, nn.CrossEntropyLoss(reduction="none"), 1e-5)
+    assert fit.certificate.certified and max(fit.certificate.losses.values()) < 1e-5

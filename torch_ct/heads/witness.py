@@ -80,7 +80,7 @@ class HeadWitness:
         if (distance <= rounding).all() and np.isfinite(distance).all():
             return np.zeros_like(distance)
         error = ALLOWANCE * epsilon * self._largest_terms()
-        explained = rounding + error * (scores.slopes + error)
+        explained = rounding + error * (scores.slopes + error) + _near_zero(_EPSILON)
         check_agreement(certificate.losses, scores.losses, explained, _HEAD_CAUSE.format(dtype=self.layout.dtype))
         return np.where(distance > rounding, _MARGIN * distance, 0.0)
 
@@ -88,9 +88,10 @@ class HeadWitness:
         """The same for the user's loss as it is written, against its promotion to float64, on the same outputs."""
         if scores.as_written is None:
             return np.zeros_like(scores.losses)
-        rounding = self._rounding(scores, max(scores.written_epsilon, torch.finfo(self.layout.dtype).eps))
+        epsilon = max(scores.written_epsilon, torch.finfo(self.layout.dtype).eps)
+        rounding = self._rounding(scores, epsilon)
         promoted = dict(zip(self.data.names, scores.losses, strict=True))
-        explained = rounding + _UNSTABLE * np.abs(scores.losses)
+        explained = rounding + _UNSTABLE * np.abs(scores.losses) + _near_zero(epsilon)
         check_agreement(promoted, scores.as_written, explained, _LOSS_CAUSE.format(dtype=self.layout.dtype))
         distance = np.abs(scores.as_written - scores.losses)
         return np.where(distance > rounding, _MARGIN * distance, 0.0)
@@ -106,3 +107,8 @@ class HeadWitness:
         """How much the ridge moves, to first order, if every bias moves by one."""
         ridge = self.problem.regularizer
         return float(ridge.times(x - ridge.anchor).view(self.layout.outputs, -1)[:, -1].abs().sum())
+
+
+def _near_zero(epsilon: float) -> float:
+    """The error of a tiny loss that is a difference of terms near one, as a confident row's cross-entropy is."""
+    return ALLOWANCE * epsilon
