@@ -168,6 +168,12 @@ def test_overlapping_and_empty_groups():
     assert report.accuracy == pytest.approx(report[1].accuracy)
 
 
+def test_columns_of_groups_keep_their_names():
+    columns = {"young": GROUPS == 0, "urban": GROUPS < 2}
+    report = evaluate(nn.Identity(), [(noise(4), labels(), columns)])
+    check_classes(report, noise(4), labels(), dict(sorted(columns.items())))
+
+
 def test_chunks_add_up_to_the_whole(monkeypatch):
     answers = ["no", "yes"] * 10 + ["yes"] * (ROWS - 20)
     loader = batches(noise(1), answers, torch.arange(ROWS) // 40)

@@ -1,6 +1,6 @@
 """Score a model on each group of a loader's rows, with confidence intervals."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain
@@ -15,7 +15,7 @@ from torch_ct.heads.inputs.options import LossOptions
 from torch_ct.heads.inputs.reading import Labels, read_labels
 from torch_ct.networks.batches import Batches, NoRowsError, Unpack
 from torch_ct.networks.calling import observing, unwrapped
-from torch_ct.networks.features import read_arrays
+from torch_ct.networks.features import named_groups, read_arrays
 from torch_ct.networks.logits import LogitReader, are_probabilities, as_logits, warn_if_like_probabilities
 from torch_ct.networks.task import check_not_next_token, default_loss
 from torch_ct.networks.tokens import flatten_positions
@@ -34,6 +34,7 @@ class Chunk(NamedTuple):
     targets: np.ndarray
     groups: np.ndarray
     examples: np.ndarray
+    group_names: list[Hashable] | None
 
 
 def evaluate(
@@ -139,8 +140,8 @@ class _Scorer:
         tally.add(labels, losses, targets.correct(logits) if targets.have_accuracy else None, chunk.examples)
 
     def _labels(self, chunk: Chunk) -> Labels:
-        shape, device = (len(chunk.outputs),), chunk.outputs.device
-        return read_labels(chunk.targets, chunk.groups, shape, self._options, Ranks(), device)
+        groups, shape = named_groups(chunk.groups, chunk.group_names), (len(chunk.outputs),)
+        return read_labels(chunk.targets, groups, shape, self._options, Ranks(), chunk.outputs.device)
 
 
 def _chunks(model: nn.Module, batches: Batches, reader: LogitReader) -> Generator[Chunk, None, None]:
@@ -151,7 +152,8 @@ def _chunks(model: nn.Module, batches: Batches, reader: LogitReader) -> Generato
             if not examples:
                 check_not_next_token(model, batch.inputs, batch.targets)
             outputs, rows = flatten_positions(reader(batch), batch.targets, batch.groups, None)
-            waiting.append(Chunk(outputs.cpu().double(), rows.targets, rows.groups, rows.examples + examples))
+            numbers = rows.examples + examples
+            waiting.append(Chunk(outputs.cpu().double(), rows.targets, rows.groups, numbers, batches.group_names))
             examples, values = examples + len(batch.targets), values + outputs.numel()
             if values >= _CHUNK_VALUES:
                 yield _joined(waiting)
@@ -161,5 +163,6 @@ def _chunks(model: nn.Module, batches: Batches, reader: LogitReader) -> Generato
 
 
 def _joined(chunks: list[Chunk]) -> Chunk:
-    outputs, *others = zip(*chunks, strict=True)
-    return Chunk(torch.cat(outputs), *map(np.concatenate, others))
+    outputs, *arrays, names = zip(*chunks, strict=True)
+    targets, groups, examples = map(np.concatenate, arrays)
+    return Chunk(torch.cat(outputs), targets, groups, examples, names[0])

@@ -52,7 +52,11 @@ class Readout(nn.Module):
         torch.Size([7, 3])
     """
 
+    backbone: nn.Module
+    head: nn.Linear
     scale_exponents: Tensor
+    _calling: Calling
+    _taps: list[Tap]
 
     def __init__(
         self, backbone: nn.Module, example_inputs: Any, num_outputs: int, layers: str | Sequence[str] = "auto"
@@ -162,7 +166,7 @@ def _layer_names(layers: str | Sequence[str]) -> list[str] | None:
 
 def _row_count(inputs: Any) -> int:
     for part in leaves(inputs):
-        if (isinstance(part, list | tuple) or getattr(part, "ndim", 0)) and len(part):
+        if (isinstance(part, list | tuple) or len(getattr(part, "shape", ())) > 0) and len(part):
             return len(part)
     raise ValueError(f"example_inputs must be a batch of at least one row; got {inputs!r}")
 

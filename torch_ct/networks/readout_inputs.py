@@ -59,12 +59,13 @@ class Calling:
     def arrange(self, backbone: Any, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
         """The backbone's arguments, from those of the `Readout`. Dicts are copied, since a backbone may add to them."""
         if len(args) == 1 and not kwargs:
-            if self._tokenizer is not None and isinstance(args[0], list | tuple):
-                args = (to_device(getattr(backbone, self._tokenizer)(list(args[0])), backbone.device),)
-            if isinstance(args[0], Mapping):
-                args, kwargs = (), dict(args[0])
+            only = args[0]
+            if self._tokenizer is not None and isinstance(only, list | tuple):
+                only = to_device(getattr(backbone, self._tokenizer)(list(only)), backbone.device)
+            if isinstance(only, Mapping):
+                args, kwargs = (), dict(only)
             elif self._only_key is not None:  # a loader's dict of one tensor arrives as that tensor
-                args, kwargs = (), {self._only_key: args[0]}
+                args, kwargs = (), {self._only_key: only}
         if self._numbers_positions:
             return (), _padded_on_the_right({**dict(zip(self._positional[: len(args)], args, strict=True)), **kwargs})
         return args, kwargs
