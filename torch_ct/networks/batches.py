@@ -57,9 +57,9 @@ class Batches:
                 f"the loader {fault.cause}, so the result will cover only the rows that it gave. "
                 "Pass a plain DataLoader over the whole data set."
             )
-        if ranks is not None and self._shard.count > ranks.size:
+        if ranks is not None and self._shard.parts > ranks.size:
             warn(
-                f"the loader reads one of {self._shard.count} shards, so the result will not cover the whole data "
+                f"the loader reads one of {self._shard.parts} shards, so the result will not cover the whole data "
                 "set. Pass the process_group of all the shards, or a loader without a distributed sampler."
             )
 

@@ -1,7 +1,7 @@
 """Run a frozen network over a loader once, and keep its features."""
 
 import os
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import closing
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,20 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
-from torch_ct.monitor.progress import DELAY_SECONDS
-from torch_ct.networks.batches import MEND, Batch, Batches, NoRowsError, Unpack
+from torch_ct.networks.arrays import Labels, as_labels, named_groups, read_arrays
+from torch_ct.networks.batches import Batch, Batches, NoRowsError, Unpack
 from torch_ct.networks.cache import Entry, FeatureCache, UnusableCacheError, check_storable, row_digests
 from torch_ct.networks.calling import observing, output_tensor, run_on_copy
-from torch_ct.networks.nested import describe, to_device
+from torch_ct.networks.nested import to_device
 from torch_ct.networks.rounding import features_differ
 from torch_ct.networks.tokens import LabelledRows, RowLayout
 from torch_ct.problem.hashing import hash_tensors
-from torch_ct.problem.tables import as_array
 from torch_ct.problem.warn import warn
 
-Labels = Tensor | np.ndarray
 Rows = tuple[Tensor, Labels, Labels | dict[Hashable, np.ndarray]]
 Embed = Callable[[Any, int], Tensor]  # from inputs and their number to features of shape (examples, *positions, width)
 
@@ -53,7 +50,7 @@ class Extracted(NamedTuple):
 
     @property
     def rows(self) -> Rows:
-        return self.features, _as_labels(self.targets), named_groups(self.groups, self.group_names)
+        return self.features, as_labels(self.targets), named_groups(self.groups, self.group_names)
 
 
 def extract_features(
@@ -182,19 +179,6 @@ class _Walk:
         return Extracted(entry.features, entry.targets, entry.groups, examples, self.example_count, samples)
 
 
-def read_arrays(batches: Batches, title: str = "features") -> Generator[Batch, None, None]:
-    """One pass with a progress bar, with the targets and groups as NumPy arrays."""
-    try:
-        total = len(batches.loader)  # type: ignore[arg-type]
-    except (TypeError, ValueError, NotImplementedError):
-        total = None
-    with closing(iter(batches)) as stream:
-        for inputs, targets, groups in tqdm(
-            stream, f"torch_ct: {title}", total, leave=False, unit="batch", disable=None, delay=DELAY_SECONDS
-        ):
-            yield Batch(inputs, _as_array(targets, "targets"), _as_array(groups, "groups"))
-
-
 def _entries(walk: _Walk, embed: Embed, with_digests: bool) -> Iterator[Entry]:
     kinds = set()
     for batch, rows in walk:
@@ -228,30 +212,3 @@ def _reused(entry: Entry, walk: _Walk, embed: Embed) -> Extracted:
     if features_differ(fresh, kept, _DRIFT.get(fresh.dtype, 0.0)):
         raise UnusableCacheError("the model now gives other features")
     return walk.result(entry, stored)
-
-
-def _as_array(values: Any, role: str) -> np.ndarray:
-    """A copy, since a tensor from a loader's worker holds a file descriptor for as long as it lives."""
-    try:
-        array = as_array(values, role)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"in a batch, {str(error).rstrip('.')}. {MEND}") from None
-    if array.dtype != object:
-        return array.copy()
-    if not all(isinstance(label, Hashable) for label in array.flat):
-        raise ValueError(f"a batch's {role} must be labels or arrays; got {describe(array.flat[0])}. {MEND}")
-    if all(isinstance(label, tuple) for label in array.flat):  # as columns, which a cache can store
-        kinds = {type(part) for label in array.flat for part in label}
-        return np.array(array.tolist()) if kinds in ({int}, {str}) and len(set(map(len, array.flat))) == 1 else array
-    return array.astype(str) if all(isinstance(label, str) for label in array.flat) else array
-
-
-def named_groups(groups: np.ndarray, names: list[Hashable] | None) -> Labels | dict[Hashable, np.ndarray]:
-    """Groups from `read_arrays`, with the names of their columns if they had any."""
-    if names is not None and groups.shape[1:] == (len(names),):
-        return dict(zip(names, groups.T, strict=True))
-    return _as_labels(groups)
-
-
-def _as_labels(array: np.ndarray) -> Labels:
-    return torch.from_numpy(array) if array.dtype.kind in "biuf" else array

@@ -3,46 +3,34 @@
 Neither a layer's class nor its place in the model proves that the output is a linear map of its weights.
 """
 
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ct.networks.calling import LOGIT_KEYS, fields, run_on_copy
-from torch_ct.networks.head import Head, UnfitHeadError, Weights, channel_axis, could_be_head
-from torch_ct.networks.nested import describe, has_rows, leaves, take_rows
-from torch_ct.networks.reading import LINKS, Call, Reader, Shown, by_example, eagerly, returned_tensors, trace
+from torch_ct.networks.calling import LOGIT_KEYS, fields
+from torch_ct.networks.head import Head, UnfitHeadError, Weights, channel_axis
+from torch_ct.networks.nested import describe
+from torch_ct.networks.reading import LINKS, Call, Reader, Shown, by_example, returned_tensors, trace
 from torch_ct.networks.rounding import exact, roundoff
+from torch_ct.networks.survey import SHAPE_ERRORS, Survey, outputs_of, survey_few
 from torch_ct.networks.witness import Probe, agrees
 from torch_ct.problem.warn import warn
 
-_PROBED_ROWS = 8
 _CANDIDATES = 4  # the last layers of the right width; a model has few auxiliary heads
 # The size of the random logits. Large ones show a clamp after the head, and small ones do not saturate a softmax.
 _LARGE, _SMALL = 30.0, 1.0
 _OTHER_FEATURES = "To fit a new head on this model's features, use extract_features and fit_head."
-_SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
-
-
-class Survey(NamedTuple):
-    """A pass over the examples `index` of a batch. `norms` has each linear layer's typical input, in order of call."""
-
-    inputs: Any
-    index: Tensor
-    output: Any
-    norms: dict[str, float]
-    calls: Counter[str]
 
 
 def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.ndarray) -> tuple[Reader, Probe]:
     """For the layer `name`, or else the head whose logits the model returns. It runs a few rows of this batch."""
-    survey = _survey_few(model, inputs, len(targets))
+    survey = survey_few(model, inputs, len(targets))
     if name is not None:
         reader, probe, _ = _probe(Head(model, (name,)), survey, places=None)
         if reader.shown is None:
@@ -73,35 +61,6 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
     )
 
 
-def _survey_few(model: nn.Module, inputs: Any, examples: int) -> Survey:
-    """Every other example, so that each loses its neighbours, and two at least, since a bare squeeze() breaks on one.
-
-    Inputs that cannot be split are run whole.
-    """
-    if examples > 1 and has_rows(inputs, examples):
-        index = (1 + 2 * torch.arange(max(2, min(_PROBED_ROWS, examples // 2)))).clamp(max=examples - 1)
-        with suppress(*_SHAPE_ERRORS):
-            return _survey(model, take_rows(inputs, index), index)
-    return _survey(model, inputs, torch.arange(examples))
-
-
-def _survey(model: nn.Module, inputs: Any, index: Tensor) -> Survey:
-    norms: dict[str, float] = {}
-    calls: Counter[str] = Counter()
-
-    def note(name: str, layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        calls[name] += 1
-        first = next(leaves((args, kwargs)), None)
-        is_dense = isinstance(first, Tensor) and first.layout == torch.strided and not first.is_nested
-        norms[name] = float(first.float().norm(dim=channel_axis(layer)).mean()) if is_dense else 1.0  # type: ignore[union-attr]
-
-    with ExitStack() as stack, eagerly():
-        for name, layer in model.named_modules():
-            if could_be_head(layer):
-                stack.enter_context(layer.register_forward_pre_hook(partial(note, name), with_kwargs=True))
-        return Survey(inputs, index, run_on_copy(model, inputs), norms, calls)
-
-
 def _candidates(model: nn.Module, survey: Survey) -> Iterator[tuple[str, ...]]:
     tensors = returned_tensors(survey.output)
     is_first = isinstance(survey.output, tuple | list) or len(tensors) == 1 or fields(survey.output, LOGIT_KEYS)
@@ -112,15 +71,15 @@ def _candidates(model: nn.Module, survey: Survey) -> Iterator[tuple[str, ...]]:
             f"layer that makes them as head=; the last that ran are {list(survey.norms)[-3:]}. {_OTHER_FEATURES}"
         )
     widths = {1, *tensors[0].shape[-1:], *tensors[0].shape[1:2]}
-    names = [name for name in reversed(survey.norms) if _outputs(model, name) in widths][:_CANDIDATES]
+    names = [name for name in reversed(survey.norms) if outputs_of(model, name) in widths][:_CANDIDATES]
     yield from ((name,) for name in names)
-    if len(names) > 1 and _outputs(model, names[0]) == _outputs(model, names[1]):
+    if len(names) > 1 and outputs_of(model, names[0]) == outputs_of(model, names[1]):
         yield names[1], names[0]
 
 
 def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE) -> tuple[Reader, Probe, Any]:
     """Also returns the model's output under the random weights. Only its first `places` tensors may be the logits."""
-    weights, examples = _random_weights(head, survey, size), len(survey.index)
+    weights, examples = _random_weights(head, survey, size), len(survey.chosen)
     with head.holding(weights):
         calls, output = trace(head, survey.inputs)
         reader = _layer_reader(head, calls, weights)
@@ -133,7 +92,7 @@ def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE)
         reader, features = next(matches, None) or (reader, reader.features_in(calls, examples))
     if reader.link in ("softmax", "sigmoid") and size == _LARGE:
         return _probe(head, survey, places, _SMALL)
-    return reader, Probe(survey.inputs, survey.index, features), output
+    return reader, Probe(survey.inputs, survey.chosen, features), output
 
 
 def _random_weights(head: Head, survey: Survey, size: float) -> Weights:
@@ -163,7 +122,7 @@ def _layer_reader(head: Head, calls: list[Call], weights: Weights) -> Reader:
                 return reader
         except FloatingPointError:
             raise ValueError("the features that enter the head hold NaN or inf, in the first batch") from None
-        except _SHAPE_ERRORS:
+        except SHAPE_ERRORS:
             continue
     raise UnfitHeadError(
         "the head's output is not its weight times its features plus its bias: a hook on it, or its own forward(), "
@@ -173,15 +132,15 @@ def _layer_reader(head: Head, calls: list[Call], weights: Weights) -> Reader:
 
 def _readings(reader: Reader, survey: Survey, calls: list[Call], places: int) -> Iterator[tuple[Reader, int, Tensor]]:
     """Each way to read the features, with the place of an output to compare them with. The cheapest comes first."""
-    examples, layers = len(survey.index), reader.head.layers
+    examples, layers = len(survey.chosen), reader.head.layers
     has_positions = calls[0].output.numel() != examples * reader.head.outputs
     for option in (reader, replace(reader, afterwards="mean")) if has_positions else (reader,):
-        with suppress(*_SHAPE_ERRORS):
+        with suppress(*SHAPE_ERRORS):
             features = option.features_in(calls, examples)
             yield from ((option, place, features) for place in range(places))
     if not has_positions or len(layers) > 1:
         return
-    with suppress(*_SHAPE_ERRORS):  # the rest of the model may need as many channels as there are classes
+    with suppress(*SHAPE_ERRORS):  # the rest of the model may need as many channels as there are classes
         for place, carried in enumerate(returned_tensors(reader.carry(survey.inputs))[:places]):
             for axis in (-1, 1):
                 with suppress(UnfitHeadError):
@@ -208,7 +167,7 @@ def _check_unambiguous(reader: Reader, survey: Survey, probed: Any, targets: np.
     width, runs_last = reader.head.outputs, ran[-1] in reader.head.names
     # Labels that fit a narrower layer's output may well be meant for that layer.
     needed = int(targets.max()) + 1 if targets.dtype.kind in "biu" and targets.ndim == 1 else targets[0:1].size
-    narrower = {size for name in ran if needed <= max(2, size := _outputs(model, name)) and size < width}
+    narrower = {size for name in ran if needed <= max(2, size := outputs_of(model, name)) and size < width}
     for other, old in zip(others, before, strict=False):
         follows = other.shape != old.shape or not torch.allclose(other, old, rtol=0.01, equal_nan=True)
         feeds = follows and not _is_link_of(other, first) and (not runs_last or other.ndim > 1)
@@ -226,8 +185,3 @@ def _is_link_of(values: Tensor, logits: Tensor) -> bool:
         for link in LINKS.values()
         for axis in (-1, min(1, logits.ndim - 1))
     )
-
-
-def _outputs(model: nn.Module, name: str) -> int:
-    layer: Any = model.get_submodule(name)
-    return layer.out_features if isinstance(layer, nn.Linear) else layer.out_channels

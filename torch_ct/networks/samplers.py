@@ -28,9 +28,9 @@ _UNSURVEYABLE = (TypeError, RuntimeError, AttributeError)  # no length, or a sam
 
 
 class Shard(NamedTuple):
-    """One of `count` parts of a data set. Whatever follows its first `rows` rows or `batches` batches is padding."""
+    """One of the `parts` of a data set. Whatever follows its first `rows` rows or `batches` batches is padding."""
 
-    count: int = 1
+    parts: int = 1
     rows: int | None = None
     batches: int | None = None
 
@@ -75,7 +75,7 @@ def find_fault(loader: Any, shard: Shard, may_be_partial: bool) -> Fault | None:
     """
     dataset = getattr(loader, "dataset", None)
     if isinstance(dataset, IterableDataset) or not hasattr(loader, "sampler"):
-        if _is_accelerate(dataset, "IterableDatasetShard") and shard.count > 1 and shard.rows is None:
+        if _is_accelerate(dataset, "IterableDatasetShard") and shard.parts > 1 and shard.rows is None:
             return Fault("may repeat rows to even out the ranks, since its data set has no length", False)
         return Fault("drops its last batch", False) if getattr(loader, "drop_last", False) else None
     if any(
@@ -87,7 +87,7 @@ def find_fault(loader: Any, shard: Shard, may_be_partial: bool) -> Fault | None:
         with undisturbed(nn.Module()):
             sampler = _index_sampler(loader)
             drawn = _draw(sampler, shard, size)
-            cause = _cause(loader, drawn, size, may_be_partial or shard.count > 1)
+            cause = _cause(loader, drawn, size, may_be_partial or shard.parts > 1)
             return None if cause is None else Fault(cause, _is_random(sampler, drawn, shard, size))
     except _UNSURVEYABLE:
         return None

@@ -59,6 +59,7 @@ class RowLayout:
         count = len(targets)
         if not self.per_position:
             return LabelledRows(np.arange(count), np.zeros(count, dtype=np.int64), 1, targets, groups)
+        flat: np.ndarray
         if self.value_axis is None:
             flat = targets.reshape(-1)
         else:

@@ -18,10 +18,10 @@ _DEPTH = 10  # the layers of a backbone together round this much more than one d
 
 
 class Probe(NamedTuple):
-    """The features of the examples `index` of a batch, run by themselves and under random weights for the head."""
+    """The features of the `chosen` examples of a batch, run by themselves and under random weights for the head."""
 
     inputs: Any
-    index: Tensor
+    chosen: Tensor
     features: Tensor
 
 
@@ -44,7 +44,7 @@ def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: 
     `features` are those of the whole batch `inputs`. If they match the probe's, this runs nothing.
     """
     examples, tolerance = len(features), _DEPTH * reader.roundoff
-    in_batch = features[probe.index.to(features.device)]
+    in_batch = features[probe.chosen.to(features.device)]
     if not _differ(probe.features, in_batch, reader.roundoff):
         return
     if _differ(reader.features(inputs, examples), features, tolerance):
@@ -52,17 +52,17 @@ def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: 
             "the model gives other features each time it runs the same batch, even in eval mode, so no certificate "
             "can be true of it. Turn off its randomness (such as F.dropout without training=) or reset its state."
         )
-    alone = reader.features(probe.inputs, len(probe.index))
+    alone = reader.features(probe.inputs, len(probe.chosen))
     if _differ(alone, probe.features, reader.roundoff):
         raise UnfitHeadError(
             "the model reads the head's weights elsewhere, so a new head would change the features that it was "
             "fitted on. Give that other use its own copy of the weights."
         )
-    if len(probe.index) == examples and not _differ(alone, in_batch, tolerance):
+    if len(probe.chosen) == examples and not _differ(alone, in_batch, tolerance):
         return
     # The same rows among others, in a batch of the same size, take the same kernels and so round alike.
-    refilled = probe.index[torch.searchsorted(probe.index, torch.arange(examples)).clamp(max=len(probe.index) - 1)]
-    among_others = reader.features(take_rows(inputs, refilled), examples)[probe.index.to(features.device)]
+    refilled = probe.chosen[torch.searchsorted(probe.chosen, torch.arange(examples)).clamp(max=len(probe.chosen) - 1)]
+    among_others = reader.features(take_rows(inputs, refilled), examples)[probe.chosen.to(features.device)]
     if _differ(among_others, in_batch, tolerance) or _differ(alone, in_batch, _BATCH_SIZE_NOISE):
         raise UnfitHeadError(
             "the rows of a batch interact in this model, as under BatchNorm without running statistics, attention "
