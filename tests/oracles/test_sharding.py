@@ -141,6 +141,34 @@ def check_a_copied_criterion_pools_in_one_graph():
     assert compiled(torch.tensor([1.0 + 2 * dist.get_rank()]), torch.tensor([dist.get_rank()])) == 2
 
 
+def check_sharded_parameters_are_refused():
+    from torch.distributed.fsdp import fully_shard
+
+    model = fully_shard(make_model(dtype=torch.float32), mesh=dist.init_device_mesh("cpu", (2,)))
+    for _ in range(2):  # after a forward pass the model holds gathered copies, which look like ordinary parameters
+        with pytest.raises(TypeError, match="sharded"):
+            GroupDROCertifier(model, closures(model, X, Y, G))
+        model(X)
+
+
+def check_an_edit_on_one_rank_starts_all_afresh():
+    model, scale = make_model(dtype=torch.float32), [1.0]
+    certifier = sharded_certifier(model, lambda outputs, targets: scale[0] * F.cross_entropy(outputs, targets))
+    scale[0] += dist.get_rank()
+    certifier.solve()
+    scale[0] = 1.0
+    assert certifier.done == (dist.get_rank() == 0)
+    assert_agreed_and_true(certifier.solve(), model)
+
+
+def test_a_tensor_is_staged_on_a_device_that_the_backend_serves(monkeypatch):
+    """The meta device stands in for CUDA under NCCL, which cannot send from the CPU."""
+    monkeypatch.setattr(dist, "get_backend_config", lambda _: "meta:nccl")
+    assert Ranks()._staged(torch.ones(2)).is_meta
+    monkeypatch.setattr(dist, "get_backend_config", lambda _: "cpu:gloo,cuda:nccl")
+    assert Ranks()._staged(X) is X
+
+
 def die_after_a_checkpoint(folder):
     certifier = sharded_certifier(make_model(dtype=torch.float32))
     certifier.solve(max_passes=10)
@@ -174,6 +202,8 @@ def run_rank(rank, ranks, folder):
     check_an_error_on_one_rank_reaches_all()
     if ranks == 2:
         check_a_slow_rank_is_waited_for()
+        check_sharded_parameters_are_refused()
+        check_an_edit_on_one_rank_starts_all_afresh()
         check_a_copied_criterion_pools_in_one_graph()
     (die_after_a_checkpoint if ranks == 3 else resume)(folder)
 

@@ -10,7 +10,6 @@ from torch_ct.bounds.certificate import Certificate, Status
 from torch_ct.certifiers.agreement import LONG_NUDGE, NOISE_MARGIN, SHORT_NUDGE, Agreement, rounding_noise, within
 from torch_ct.certifiers.model_losses import Liberties, ModelLosses
 from torch_ct.driver.certificates import void, with_bounds
-from torch_ct.driver.solver import UNFINISHED
 from torch_ct.driver.witness import Result, check_agreement
 from torch_ct.oracles.precision import ALLOWANCE
 from torch_ct.problem.problem import Problem
@@ -68,7 +67,7 @@ class ModelWitness:
         )
         if within(seen, claimed, self._agreement.usual(claimed) + NOISE_MARGIN * noise):
             return widened
-        if certificate.status in UNFINISHED and not certificate.gap <= self._tolerance.at(certificate.upper):
+        if certificate.status in (Status.BUDGET, Status.INTERRUPTED):
             return replace(widened, lower=-math.inf)  # the two functions may yet meet, nearer to the optimum
         unusual = noise[noise > ALLOWANCE * losses.precision.epsilon * np.abs(seen)]
         raise AnotherWayError(replace(losses.liberties, promote=False, noise=2 * float(unusual.max(initial=0))))
