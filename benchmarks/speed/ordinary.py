@@ -4,13 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from cyanure.estimators import Classifier
+from glum import GeneralizedLinearRegressor
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks.speed.workloads import Workload
 
 MAX_CHOLESKY = 2_100  # parameters; past this, one Hessian takes longer than a whole fit by the other solvers
-MAX_EPOCHS = 300  # for the solvers that run in one compiled call, which a time limit cannot interrupt
 
 Solver = Callable[[Workload, np.ndarray, float, float], np.ndarray]  # (workload, row weights, ridge, tol) -> head
 
@@ -19,13 +20,12 @@ def solvers(workload: Workload) -> dict[str, Solver]:
     """Those that can solve this workload's problem, with the likely fastest first."""
     binary = workload.classes == 2
     parameters = workload.with_ones.shape[1] * (1 if binary else workload.classes)
-    found = {name: partial(_scikit_learn, solver=name) for name in ("newton-cg", "lbfgs")}
-    if parameters <= MAX_CHOLESKY:
-        found["newton-cholesky"] = partial(_scikit_learn, solver="newton-cholesky")
+    names = ["newton-cg", "lbfgs"] + ["newton-cholesky"] * (parameters <= MAX_CHOLESKY)
+    found = {name: partial(_scikit_learn, solver=name) for name in names}
     if binary:
         found["liblinear"] = partial(_scikit_learn, solver="liblinear")
-        found["liblinear, dual"] = partial(_scikit_learn, solver="liblinear", dual=True, max_iter=MAX_EPOCHS)
-        found["saga"] = partial(_scikit_learn, solver="saga", max_iter=MAX_EPOCHS)
+        found["liblinear, dual"] = partial(_scikit_learn, solver="liblinear", dual=True)
+        found["saga"] = partial(_scikit_learn, solver="saga")
     if binary and parameters <= MAX_CHOLESKY:
         found |= {f"glum, {name}": partial(_glum, solver=name) for name in ("irls-ls", "lbfgs")}
     if np.ptp(np.bincount(workload.groups)) == 0:  # Cyanure takes no row weights
@@ -48,14 +48,11 @@ def gap_of(head: np.ndarray, workload: Workload, ridge: float) -> float:
 
 
 def _scikit_learn(workload: Workload, weights: np.ndarray, ridge: float, tol: float, **options) -> np.ndarray:
-    options = {"max_iter": 10_000, "random_state": 0} | options
-    model = LogisticRegression(C=1 / ridge, fit_intercept=False, tol=tol, **options)
+    model = LogisticRegression(C=1 / ridge, fit_intercept=False, tol=tol, max_iter=10_000, random_state=0, **options)
     return model.fit(workload.with_ones, workload.labels, sample_weight=weights).coef_
 
 
 def _glum(workload: Workload, weights: np.ndarray, ridge: float, tol: float, solver: str) -> np.ndarray:
-    from glum import GeneralizedLinearRegressor
-
     # glum penalizes half the deviance, which is the logistic loss.
     model = GeneralizedLinearRegressor(
         family="binomial", alpha=ridge, fit_intercept=False, solver=solver, gradient_tol=tol, max_iter=10_000
@@ -64,9 +61,7 @@ def _glum(workload: Workload, weights: np.ndarray, ridge: float, tol: float, sol
 
 
 def _cyanure(workload: Workload, _: np.ndarray, ridge: float, tol: float, solver: str) -> np.ndarray:
-    from cyanure.estimators import Classifier
-
     loss = "logistic" if workload.classes == 2 else "multiclass-logistic"
-    options = {"tol": tol, "solver": solver, "max_iter": MAX_EPOCHS, "duality_gap_interval": 5, "verbose": False}
+    options = {"tol": tol, "solver": solver, "max_iter": 10_000, "duality_gap_interval": 5, "verbose": False}
     model = Classifier(loss, "l2", fit_intercept=False, lambda_1=ridge, **options)
     return model.fit(workload.with_ones, workload.labels).coef_.reshape(workload.with_ones.shape[1], -1).T

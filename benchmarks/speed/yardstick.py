@@ -5,9 +5,11 @@ import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from multiprocessing import Pipe, get_context
+
+from threadpoolctl import threadpool_limits
 
 import torch_ct
 from benchmarks.speed.ordinary import balanced_weights, gap_of, solvers
@@ -18,7 +20,9 @@ HOPELESS = 2.0  # a peer that needs this many times the fastest one's time is st
 SEARCH_SECONDS = 120.0  # the limit of one fit, while no peer has reached the gap
 REPEAT_SECONDS = 2.0  # each side is repeated until it has run for this long
 MOST_REPEATS = 15
-_MOST_HALVINGS = 24
+_MOST_MISSES = 8
+_MOST_EQUAL_MISSES = 4  # a Newton method stops at the same step for a few tolerances, and a stalled one for all
+_COLD_SECONDS = 0.1  # what a new process may spend on faulting in its pages
 
 
 @dataclass(frozen=True)
@@ -77,36 +81,48 @@ def search(workload: Workload, ridge: float) -> tuple[list[Setting], list[str]]:
 def _tolerances(workload: Workload, ridge: float, solver: str, limit: float) -> Iterator[tuple[float, Setting]]:
     """Fits at tolerances 2^-k, which close in on the least k that reaches the gap within `limit` seconds."""
     too_loose, tight_enough = 0, math.inf
-    halvings, gaps = round(2 - math.log2(2 * ridge * GAP) / 2), []
-    last = halvings + _MOST_HALVINGS
-    while too_loose < halvings < min(tight_enough, last) and not (gaps and gaps.count(gaps[-1]) > 3):
-        try:
-            with _time_limit(limit):
-                seconds, head = timed(ordinary_fit(workload, ridge, solver, 2.0**-halvings), time.process_time)
-        except TimeoutError:
-            if gaps or tight_enough < math.inf:
+    halvings, misses = round(2 - math.log2(2 * ridge * GAP) / 2), []
+    while too_loose < halvings < tight_enough and not _is_stuck(misses):
+        result = _capped(workload, ridge, solver, 2.0**-halvings, limit)
+        if result is None:
+            if misses or tight_enough < math.inf:
                 return
             tight_enough, halvings = halvings, halvings - 3  # the first guess may have been too tight
             continue
-        gaps.append(gap_of(head, workload, ridge))
-        yield seconds, Setting(solver, 2.0**-halvings, gaps[-1])
-        too_loose, tight_enough = (too_loose, halvings) if gaps[-1] <= GAP else (halvings, tight_enough)
+        seconds, gap = result
+        yield seconds, Setting(solver, 2.0**-halvings, gap)
+        if gap <= GAP:
+            tight_enough = halvings
+        else:
+            too_loose, misses = halvings, [*misses, gap]
         # The gap goes with the square of the gradient, which is what most tolerances bound.
-        guess = halvings + min(5, max(-5, math.ceil(math.log2(max(gaps[-1], 1e-30) / GAP) / 2)))
+        guess = halvings + min(5, max(-5, math.ceil(math.log2(max(gap, 1e-30) / GAP) / 2)))
         halvings = int(max(too_loose + 1, min(tight_enough - 1, guess)))
 
 
-@contextmanager
-def _time_limit(cpu_seconds: float) -> Iterator[None]:
-    def expire(*_):
-        raise TimeoutError
+def _is_stuck(misses: list[float]) -> bool:
+    return len(misses) >= _MOST_MISSES or (bool(misses) and misses.count(misses[-1]) >= _MOST_EQUAL_MISSES)
 
-    signal.signal(signal.SIGPROF, expire)
-    signal.setitimer(signal.ITIMER_PROF, cpu_seconds)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
+
+def _capped(workload: Workload, ridge: float, solver: str, tol: float, limit: float) -> tuple[float, float] | None:
+    """A fit's seconds on one thread and its gap, or None if it ran out of time. Only a process can be stopped in C."""
+    fit, (receiver, sender) = ordinary_fit(workload, ridge, solver, tol), Pipe(duplex=False)
+
+    def run() -> None:
+        with threadpool_limits(1):
+            signal.setitimer(signal.ITIMER_PROF, limit + _COLD_SECONDS)
+            seconds, head = timed(fit, time.process_time)
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            if seconds < 2 * _COLD_SECONDS:
+                seconds, head = timed(fit, time.process_time)
+            sender.send((seconds, gap_of(head, workload, ridge)))
+
+    process = get_context("fork").Process(target=run)
+    process.start()
+    process.join()
+    if process.exitcode not in (0, -signal.SIGPROF):
+        raise RuntimeError(f"{solver} failed")
+    return receiver.recv() if process.exitcode == 0 else None
 
 
 def best_time(work: Callable):
