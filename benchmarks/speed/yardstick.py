@@ -41,9 +41,10 @@ def timed(work: Callable, clock: Callable[[], float] = time.perf_counter):
 
 
 def robust_fit(workload: Workload, ridge: float, **options) -> int:
-    """The passes of a certified `fit_head`, which gets its default loss."""
+    """The passes of a certified `fit_head`. With two classes it fits one row of weights, as the peers do."""
+    loss = "logistic" if workload.classes == 2 else "cross_entropy"
     certificate = torch_ct.fit_head(
-        workload.features, workload.labels, workload.groups, weight_decay=ridge, **options
+        workload.features, workload.labels, workload.groups, loss, ridge, **options
     ).certificate
     if not certificate.certified:
         raise RuntimeError(f"fit_head ended {certificate.status}")

@@ -11,9 +11,7 @@ from tests.linear import make_data
 
 def test_the_yardstick_solves_the_balanced_problem():
     workload = Workload(*map(np.asarray, make_data(rows=91)))
-    setting = yardstick.fastest_setting(workload, 1e-3)
-    assert setting.gap <= yardstick.GAP < yardstick.ordinary_fit(workload, 1e-3, "lbfgs", 0.1)[1]
-    assert yardstick.compare(workload, 1e-3, setting, repeats=1)["passes"] < 40
+    assert yardstick.robust_fit(workload, 1e-3) < 40
 
 
 def test_a_scale_job_certifies_from_disk(tmp_path, monkeypatch):

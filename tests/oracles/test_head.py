@@ -10,8 +10,7 @@ from torch.autograd.functional import hessian, jacobian
 from tests.linear import make_data
 from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.oracles.linear import curvature, table
-from torch_ct.oracles.linear import rows as products
+from torch_ct.oracles.linear import curvature, products, table
 from torch_ct.oracles.linear.row_losses import Logistic
 
 X, LABELS, GROUPS = make_data(rows=200)
@@ -54,11 +53,16 @@ def test_kernels_equal_autograd(case, form, bias, monkeypatch):
     torch.testing.assert_close(losses.weighted(x, W), (values, w @ rows), **exact)
     torch.testing.assert_close(losses.jacobian(x, in_float32=False), (values, rows), **exact)
     torch.testing.assert_close(losses.jacobian(x, in_float32=True), (values, rows), rtol=1e-4, atol=1e-5)
-    torch.testing.assert_close(losses.curvature(x, W), [hessian(lambda x: w @ reference(x), x)], **exact)
+    torch.testing.assert_close(losses.forward(x, in_float32=False), values, **exact)
+    torch.testing.assert_close(losses.backward(x, W, in_float32=False), w @ rows, **exact)
+    torch.testing.assert_close(losses.backward(-x, W, in_float32=False), w @ jacobian(reference, -x), **exact)
+    (matrix,), expected = losses.curvature(x, W), hessian(lambda x: w @ reference(x), x)
+    half = len(x) // 2 if case == "two classes" else 0  # its Hessian is that in the difference of the two outputs
+    torch.testing.assert_close(matrix, expected[half:, half:], **exact)
 
 
 def test_kronecker_factors_are_exact_where_all_rows_curve_alike(monkeypatch):
-    monkeypatch.setattr(curvature, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(curvature, "_WHOLE_UP_TO", 0)
     monkeypatch.setattr(curvature, "_ROWS_PER_COLUMN", 100)
     losses, reference, x = kernels_and_reference("cross_entropy", np.asarray, True)
     left, right = losses.curvature(0 * x, W)

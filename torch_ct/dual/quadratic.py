@@ -1,14 +1,18 @@
 """Maximize a concave quadratic minus the adversary's penalty, on working sets of the few weights that can move."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import daqp
 import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from torch_ct.dual.adversary import TOUCH, Adversary
 
-_ROUNDS = 40
-_ENTERING = 16
+_ROUNDS = 40  # working sets; each may double the last, so a few are usually enough
+_ENTERING = 16  # weights that may leave their bounds in a round, or as many as are free already
+_ALL_AT_ONCE = 64  # weights; one QP on so few takes less time than choosing a working set
+_TRY_UNBOUNDED_FROM = 100  # weights; from here daqp takes many times as long as one LAPACK factorization
 _EQUALITY = 5  # daqp's code for the sense of a row
 
 
@@ -20,9 +24,26 @@ class Quadratic(Protocol):
         """The block of minus the Hessian on `index`."""
 
 
+@dataclass(frozen=True)
+class Expanded:
+    """A quadratic with the gradient `initial` at `start`, and minus `matrix` as its Hessian."""
+
+    start: np.ndarray
+    initial: np.ndarray
+    matrix: np.ndarray
+
+    def slope(self, w: np.ndarray) -> np.ndarray:
+        return self.initial - self.matrix @ (w - self.start)
+
+    def curvature(self, index: np.ndarray) -> np.ndarray:
+        return self.matrix if len(index) == len(self.matrix) else self.matrix[np.ix_(index, index)]
+
+
 def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) -> np.ndarray:
     """Improve the feasible weights `w`. The result is feasible, whatever the QP solver does."""
     domain = adversary.domain
+    if len(w) <= _ALL_AT_ONCE and not adversary.strength and (solved := _in_one_go(adversary, model, w)) is not None:
+        return solved
     settled = ended = rising = np.zeros(len(w), dtype=bool)
     for _ in range(_ROUNDS):
         slope = model.slope(w)
@@ -63,6 +84,20 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
     return w
 
 
+def _in_one_go(adversary: Adversary, model: Quadratic, w: np.ndarray) -> np.ndarray | None:
+    """The maximizer where there is no penalty, or None if the QP solver does not find one."""
+    domain, slope = adversary.domain, model.slope(w)
+    if not np.isfinite(slope).all():
+        return None
+    slope = slope - w @ slope if adversary.normalized else slope
+    matrix = model.curvature(np.arange(len(w)))
+    step = _solve(matrix, slope, domain.low - w, domain.high - w, adversary.normalized)
+    if step is None or not step @ (slope - matrix @ step / 2) > 0:
+        return None
+    moved = w + step
+    return domain.restore(np.where(moved <= domain.low + TOUCH, domain.low, moved))
+
+
 def _working_set(adversary: Adversary, w: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, float]:
     """The weights that are free, with the most pressed of those on a bound or kink; and the multiplier of their sum."""
     always = np.ones(len(w), dtype=bool)
@@ -99,14 +134,19 @@ def _solve(
     if not size > 0:
         return None
     linear, unit = -slope * unit / size, unit * size
-    rows = np.tile(unit / unit.max(), (int(balanced), 1))
-    zero = np.zeros(len(rows))
-    upper, lower = np.append(high / unit, zero), np.append(low / unit, zero)
-    sense = np.append(np.zeros(len(unit)), zero + _EQUALITY).astype(np.intc)
+    rows = (unit / unit.max())[None][: int(balanced)]
+    if len(unit) >= _TRY_UNBOUNDED_FROM:
+        step = _unbounded(scaled, linear, rows) * unit
+        if ((low <= step) & (step <= high)).all():
+            return step
+    upper, lower = np.zeros((2, len(unit) + len(rows)))
+    upper[: len(unit)], lower[: len(unit)] = high / unit, low / unit
+    sense = np.zeros(len(upper), np.intc)
+    sense[len(unit) :] = _EQUALITY
     for extra in (0.0, 1e-7, 1e-3):
         try:
             step, _, flag, _ = daqp.solve(
-                scaled + extra * np.eye(len(unit)), linear, rows, upper, lower, sense.copy(),
+                scaled + extra * np.eye(len(unit)) if extra else scaled, linear, rows, upper, lower, sense.copy(),
                 primal_tol=1e-11, sing_tol=1e-14, eps_prox=0, iter_limit=100 + 20 * len(unit),
             )  # fmt: skip
         except (ValueError, RuntimeError, ArithmeticError):
@@ -114,3 +154,13 @@ def _solve(
         if flag > 0 and np.isfinite(step).all():
             return np.clip(step * unit, low, high)
     return None
+
+
+def _unbounded(matrix: np.ndarray, linear: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The minimizer of `s @ matrix @ s / 2 + linear @ s` where `rows @ s = 0`; NaN if the matrix is not definite."""
+    try:
+        solved = cho_solve(cho_factor(matrix, check_finite=False), np.column_stack([-linear, *rows]))
+    except LinAlgError:
+        return np.full_like(linear, np.nan)
+    free, normals = solved[:, 0], solved[:, 1:]
+    return free - normals @ (rows @ free / (rows @ normals).diagonal())

@@ -11,12 +11,13 @@ from torch_ct.methods.paper.transport import Transport
 from torch_ct.methods.quasi_newton.fast_path import SHORT_PATIENCE, FastPath, Handover
 from torch_ct.methods.quasi_newton.level import Level
 from torch_ct.methods.quasi_newton.multipliers import Multipliers
+from torch_ct.methods.quasi_newton.sketched import Sketched
 from torch_ct.methods.quasi_newton.sqp import SQP
 from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 
-FAST_PATHS: tuple[type[FastPath], ...] = (SQP, Multipliers, Level)  # the first that suits the problem is used
+FAST_PATHS: tuple[type[FastPath], ...] = (Sketched, SQP, Multipliers, Level)  # the first that suits is used
 _STATIONARY_PATIENCE = 100  # passes; without convexity there is no gap to wait for, and no fall-back
 _NEAR_ROUNDING = 1000  # times the allowance for error; at such a gap, a stall is rounding's fault
 

@@ -98,6 +98,27 @@ class WeightedOracle(Oracle):
         self.gradient_calls += 1
         return factors
 
+    def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        parts = self.losses.sketch(x, w)
+        self.gradient_calls += 1
+        return parts
+
+    def forward(self, x: Tensor, y: np.ndarray, in_float32: bool) -> Sample:
+        """`value`, for losses with a `sketch_plan`. A float32 sample only steers: it must never reach the bounds."""
+        losses, ridge, _ = self._read(x, self.losses.forward(x, in_float32))
+        self.value_calls += 1
+        return self._sample(x, y, losses, ridge, None)
+
+    def forward_and_backward(self, x: Tensor, choose: Choice, in_float32: bool) -> Sample:
+        """`respond`, for losses with a `sketch_plan`. A float32 sample only steers: it must never reach the bounds."""
+        assert self.losses.sketch_plan is not None
+        losses, ridge, pull = self._read(x, self.losses.forward(x, in_float32))
+        y = choose(losses)
+        gradient = self.losses.backward(x, y, in_float32)
+        self.gradient_calls += 1
+        self.value_calls += not self.losses.sketch_plan.keeps_slopes
+        return self._sample(x, y, losses, ridge, gradient + pull)
+
     def _finish(self, x: Tensor, choose: Choice, values: Tensor, gradient: Tensor) -> Sample:
         losses, ridge, pull = self._read(x, values)
         self.gradient_calls += 1

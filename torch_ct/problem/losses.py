@@ -18,6 +18,22 @@ class Proof:
     obstacle: str | None = None
 
 
+@dataclass(frozen=True)
+class SketchPlan:
+    """Says that x is an `outputs` x `width` matrix, and that the losses have `forward`, `backward` and `sketch`."""
+
+    outputs: int
+    width: int
+    has_moments: bool  # the sketch holds the features' whole second moments, and not only their diagonal
+    relative: bool  # adding one row to every row of x changes no loss
+    keeps_slopes: bool  # `forward` and `backward` together cost one pass
+    jacobian_cost: float  # in passes: what a step would spend on the whole Jacobian, once it has it
+
+    def shapes(self, groups: int) -> list[tuple[int, ...]]:
+        """Those of a sketch's parts."""
+        return [(self.width,) * (1 + self.has_moments), (groups, self.outputs), (groups, self.width), (groups,)]
+
+
 class Losses(ABC):
     """A loss per group. Results are float64 tensors on x's device; a `in_float32` pass may compute them in float32."""
 
@@ -25,6 +41,7 @@ class Losses(ABC):
     float32_streak = 0  # the most float32 passes worth making between exact ones
     curvature_cost: float | None = None  # in passes; None if there is no `curvature`
     curvature_shapes: Sequence[tuple[int, ...]] = ()
+    sketch_plan: SketchPlan | None = None
 
     @property
     def proof(self) -> Proof:
@@ -51,8 +68,27 @@ class Losses(ABC):
         return None
 
     def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
-        """The Hessian of `w @ losses` as [matrix], or an estimate as [left, right] Kronecker factors."""
+        """The Hessian of `w @ losses` as [matrix], or an estimate as [left, right] Kronecker factors.
+
+        A matrix of half x's size is the Hessian in the second half of x less the first, on which alone they depend.
+        """
         return []
+
+    def forward(self, x: Tensor, in_float32: bool) -> Tensor:
+        """The losses. What it finds may be kept, for `backward` or another `forward` at the same point."""
+        raise NotImplementedError
+
+    def backward(self, x: Tensor, w: np.ndarray, in_float32: bool) -> Tensor:
+        """The gradient of `w @ losses`."""
+        raise NotImplementedError
+
+    def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        """Four sums over the rows, which stand in for the Hessian and the Jacobian.
+
+        They are the features' second moments, weighted by the rows' curvature; each group's slopes in the outputs;
+        each group's rows, weighted by the size of their slopes; and each group's sum of those sizes.
+        """
+        raise NotImplementedError
 
     def snap(self, x: Tensor) -> Tensor:
         """The point at which an exact pass at x really evaluates."""

@@ -13,6 +13,11 @@ from torch_ct.problem.problem import Problem
 from torch_ct.problem.tolerance import Tolerance
 
 SHORT_PATIENCE = 40  # passes, where a healthy run gains at almost every one
+FLOAT32_NOISE = 2.0**-22  # relative; a line search forgives this much, which float32 cannot resolve
+TARGET_SHARE = (
+    0.9  # of the tolerance, for float32 passes to reach: the float64 pass that follows may find a little more
+)
+_FIRST_INTERVAL_DIVISOR = 8  # three doublings then lead to the longest streak
 _BASE_PATIENCE = 150  # passes, in which L-BFGS fills its memory and then some
 _MAX_CONDITION_PATIENCE = 2000  # passes; an estimate of the condition number can be absurd
 
@@ -36,6 +41,14 @@ class FastPath(Method):
     @abstractmethod
     def start(cls, handover: Handover) -> Self:
         """Begin at the bracket's best point."""
+
+
+def exact_pass_is_due(streak: int, float32_passes: int, steps: int) -> bool:
+    """Float64 passes come at doubling intervals, so that the bounds and the model never lag far behind.
+
+    The last `float32_passes` of all the `steps` were float32, and `streak` in a row are the most worth making.
+    """
+    return float32_passes >= min(streak, max(1, streak // _FIRST_INTERVAL_DIVISOR, steps - float32_passes))
 
 
 def epoch_of_transport(problem: Problem, curvature: float) -> float:

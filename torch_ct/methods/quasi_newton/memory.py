@@ -5,7 +5,7 @@ scale * V V^T + S^T R^-T C R^-1 S, where V = I - S^T R^-T Y.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -31,8 +31,8 @@ class Memory:
     slots: list[int] = field(default_factory=list)
 
     @classmethod
-    def like(cls, x: Tensor) -> "Memory":
-        pairs = min(_PAIRS, max(3, MEMORY_BUDGET // (16 * len(x))))
+    def like(cls, x: Tensor, most: int = _PAIRS) -> "Memory":
+        pairs = min(most, max(3, MEMORY_BUDGET // (16 * len(x))))
         # Most runs fill few of the rows, and zeroing them all would cost as much as several passes.
         return cls(x.new_empty(pairs, len(x)), x.new_empty(pairs, len(x)), x.new_zeros(pairs, pairs))
 
@@ -74,12 +74,13 @@ class Memory:
             gram.addmm_(across, across.T, alpha=self.scale)
         return gram
 
-    def apply(self, vector: Tensor) -> Tensor:
-        """`H^-1 @ vector`."""
+    def apply(self, vector: Tensor, initial: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """`H^-1 @ vector`. With `initial`, that operator stands between V and V^T."""
         used = len(self.slots)
         steps, changes, inverse = self.steps[:used], self.changes[:used], self.inverse[:used, :used]
         along = inverse @ (steps @ vector)
         across = torch.addmv(vector, changes.T, along, alpha=-1)
+        across = across if initial is None else initial(across)
         mixed = (along / inverse.diagonal() - self.scale * (changes @ across)) @ inverse
         return torch.addmv(across, steps.T, mixed, beta=self.scale)
 

@@ -9,38 +9,41 @@ from torch_ct.problem.regularizer import Ridge
 from torch_ct.problem.state import checkpointed
 
 _FLATTEST = 1e-7  # of the top eigenvalue; a factor summed in float32 is noise below that
+_JITTERS = (1e-13, 1e-7, 1e-4)  # of the diagonal, tried in turn; a matrix summed in float32 may not be definite
 
 
 @checkpointed("metric")
 @dataclass(frozen=True)
 class Metric:
-    """F is `cholesky`, the Kronecker product of `bases` with columns divided by `shrink`, or else the identity."""
+    """F is `cholesky`, the Kronecker product of `bases` with columns divided by `shrink`, or else the identity.
+
+    With both `cholesky` and `shrink`, the losses depend only on the difference of the two halves of x. `cholesky` is
+    then for that difference, and `shrink` for the sum, where only the regularizer curves.
+    """
 
     cholesky: Tensor | None = None
     shrink: Tensor | None = None
     bases: tuple[Tensor, Tensor] | None = None
 
     @classmethod
-    def of(cls, curvature: list[Tensor], regularizer: Ridge) -> "Metric":
+    def of(cls, curvature: list[Tensor], regularizer: Ridge, size: int) -> "Metric":
         """The metric of `curvature` plus the regularizer's, or the identity if that cannot be factored."""
         if not curvature or not torch.stack([part.isfinite().all() for part in curvature]).all():
             return cls()
         if len(curvature) == 2:
             return cls._kronecker(curvature[0], curvature[1], regularizer)
         (matrix,) = curvature
-        for jitter in (1e-13, 1e-7, 1e-4):  # the matrix may have been summed in float32
-            cholesky, failed = torch.linalg.cholesky_ex(
-                matrix + torch.diag(regularizer.strengths + jitter * matrix.diagonal())
-            )
-            if not failed:
-                return cls(cholesky)
-        return cls()
+        strengths = column_strengths(regularizer, len(matrix), matrix)
+        if len(matrix) == size:
+            return cls(ridged_cholesky(matrix, strengths))
+        cholesky = ridged_cholesky(4 * matrix, 2 * strengths)  # for the step (-u, u)
+        return cls() if cholesky is None else cls(cholesky, (2 * strengths).rsqrt())
 
     @classmethod
     def _kronecker(cls, left: Tensor, right: Tensor, regularizer: Ridge) -> "Metric":
         """The left factor is scaled to unit trace. Strengths vary only by column, so the right absorbs them."""
-        mu, strengths = regularizer.strongest, regularizer.strengths
-        units = (mu / strengths[: len(right)]).sqrt() if isinstance(strengths, Tensor) else right.new_ones(len(right))
+        mu = regularizer.strongest
+        units = (mu / column_strengths(regularizer, len(right), right)).sqrt()
         (left, left_basis), (right, right_basis) = map(torch.linalg.eigh, (left, right * torch.outer(units, units)))
         right = right.clamp(min=_FLATTEST * (regularizer.weakest / mu) * right[-1])
         spectrum = torch.outer(left.clamp(min=0) / left.sum().clamp(min=1e-300), right)
@@ -49,7 +52,11 @@ class Metric:
     def whiten(self, rows: Tensor) -> Tensor:
         """Gradients in the new variables: F^-1 applied to each row."""
         if self.cholesky is not None:
-            return torch.linalg.solve_triangular(self.cholesky.T, rows, upper=True, left=False)
+            if self.shrink is None:
+                return torch.linalg.solve_triangular(self.cholesky.T, rows, upper=True, left=False)
+            first, second = rows.chunk(2, 1)
+            difference = torch.linalg.solve_triangular(self.cholesky.T, second - first, upper=True, left=False)
+            return torch.cat([(first + second) * self.shrink, difference], 1)
         if self.bases is None or self.shrink is None:
             return rows
         left, right = self.bases
@@ -58,8 +65,30 @@ class Metric:
     def restore(self, step: Tensor) -> Tensor:
         """A step in the old variables: F^-T applied to it."""
         if self.cholesky is not None:
-            return torch.linalg.solve_triangular(self.cholesky.T, step[:, None], upper=True)[:, 0]
+            last = step[-len(self.cholesky) :]
+            solved = torch.linalg.solve_triangular(self.cholesky.T, last[:, None], upper=True)[:, 0]
+            if self.shrink is None:
+                return solved
+            common = step[: len(solved)] * self.shrink
+            return torch.cat([common - solved, common + solved])
         if self.bases is None or self.shrink is None:
             return step
         left, right = self.bases
         return (left @ (step * self.shrink).view(len(left), -1) @ right.T).flatten()
+
+
+def column_strengths(regularizer: Ridge, width: int, like: Tensor) -> Tensor:
+    """The first `width` strengths, which in a head are those of every output."""
+    strengths = regularizer.strengths
+    return strengths[:width] if isinstance(strengths, Tensor) else like.new_full((width,), strengths)
+
+
+def ridged_cholesky(matrix: Tensor, strengths: Tensor) -> Tensor | None:
+    """The lower factor of `matrix + diag(strengths)`, or None if it has none."""
+    ridged = matrix.clone()
+    for jitter in _JITTERS:
+        ridged.diagonal().copy_(strengths.add(matrix.diagonal(), alpha=1 + jitter))
+        cholesky, failed = torch.linalg.cholesky_ex(ridged)
+        if not failed:
+            return cholesky
+    return None

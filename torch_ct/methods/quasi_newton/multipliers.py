@@ -20,6 +20,7 @@ _MIN_INNER_STEPS = 3  # after the prior moves, L-BFGS needs these before its for
 _INNER_ACCURACY = 0.01  # the prior moves once x has less to gain than this share of what w gained
 _WANTED_FALL = 4  # if a move of the prior shrinks the residual by less, the step grows
 _GROWTH = 10  # of the step; a longer one converges in fewer moves, each worse conditioned
+_OVERFLOW = 1e100  # a trial point with such losses will be refused, whatever its weights
 _FIRST_STEP = 3  # over the largest loss, so that the first move can cross the simplex
 
 
@@ -72,6 +73,11 @@ class Multipliers(FastPath):
 
     def _choose(self, losses: np.ndarray) -> np.ndarray:
         step = self._first_step(losses) if self.step is None else self.step
-        with np.errstate(all="ignore"):
-            target = self.prior + step * (losses + self.oracle.problem.offsets)
-        return self.oracle.adversary.prox(target, step) if np.abs(target).max() < 1e100 else self.prior
+        return proximal_weights(self.oracle, self.prior, step, losses)
+
+
+def proximal_weights(oracle: WeightedOracle, prior: np.ndarray, step: float, losses: np.ndarray) -> np.ndarray:
+    """The w that maximizes f(x, w) - |w - prior|^2 / (2 step), where x has these losses."""
+    with np.errstate(all="ignore"):
+        target = prior + step * (losses + oracle.problem.offsets)
+    return oracle.adversary.prox(target, step) if np.abs(target).max() < _OVERFLOW else prior

@@ -15,24 +15,34 @@ from torch import Tensor
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.methods.method import Stalled
 from torch_ct.methods.quasi_newton.descent import Ray, first_scale
-from torch_ct.methods.quasi_newton.fast_path import SHORT_PATIENCE, FastPath, Handover, epoch_of_transport
+from torch_ct.methods.quasi_newton.fast_path import (
+    FLOAT32_NOISE,
+    SHORT_PATIENCE,
+    TARGET_SHARE,
+    FastPath,
+    Handover,
+    epoch_of_transport,
+    exact_pass_is_due,
+)
 from torch_ct.methods.quasi_newton.memory import Memory
 from torch_ct.methods.quasi_newton.metric import Metric
 from torch_ct.methods.quasi_newton.subproblem import RidgeInverse, best_weights
 from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.oracles.weighted import Linearization, WeightedOracle
 from torch_ct.problem.losses import Losses
-from torch_ct.problem.problem import Problem
+from torch_ct.problem.problem import Problem, Sample
 from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 
-_FLOAT32_NOISE = 2.0**-22  # relative; the line search forgives this much, which float32 cannot resolve
 # A step only has to beat the highest of this many values. A group without weight adds no curvature, so a good step
 # can lift its loss past the maximum. A monotone search would shorten every such step, and the group would never gain
 # the weight that brings its curvature in.
 _REMEMBERED_VALUES = 10
 _CHEAP = 8  # passes; curvature that costs no more is bought before the first step
 _MAX_ALL_ACTIVE = 300  # a smooth penalty keeps every weight in the QP, whose cost is cubic
+# The weights that give the best lower bound take a QP of their own. It is solved every few steps, and near the end.
+_BOUNDING_EVERY = 8
+_BOUNDING_REACH = 30  # times the tolerance
 _FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
 
 
@@ -59,6 +69,7 @@ class SQP(FastPath):
     ray: Ray | None = None
     white_direction: Tensor | None = None
     white_gradient: Tensor | None = None
+    finishing: bool = False
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
@@ -90,10 +101,8 @@ class SQP(FastPath):
         if self.ray is None:
             self._refresh_metric(self.point)
             return False
-        # Exact passes come at doubling intervals, so that the bounds and the model never lag far behind.
-        in_float32 = self.uses_float32 and self.float32_passes < min(
-            self.oracle.float32_streak, max(1, self.steps - self.float32_passes)
-        )
+        due = self.finishing or exact_pass_is_due(self.oracle.float32_streak, self.float32_passes, self.steps)
+        in_float32 = self.uses_float32 and not due
         trial = self.oracle.linearize(self._trial(self.ray), in_float32)
         self.float32_passes = self.float32_passes + 1 if in_float32 else 0
         value, noise = self._assess(trial)
@@ -101,6 +110,9 @@ class SQP(FastPath):
         highest = max(self._merit(*earlier) for earlier in self.history)
         if self.ray.accepts(merit, highest - self.ray.value + 2 * noise):
             self._move(trial, value)
+        elif trial.exact and math.isfinite(value):
+            assert self.w is not None
+            self.bracket.observe(self.oracle.slice(trial, self.w))
         return trial.exact
 
     def recover(self) -> bool:
@@ -128,6 +140,7 @@ class SQP(FastPath):
         value, _ = self._assess(point)
         if not math.isfinite(value):
             raise Stalled
+        self.bracket.observe(self.oracle.slice(point, self._bounding_weights(point)))
         self.point, self.history, self.ray = point, [(point.losses, point.ridge)], None
         if self.metric_age is None and not (self.curved and (self.oracle.losses.curvature_cost or 0) <= _CHEAP):
             self.metric_age = 0  # dear curvature is bought only once as many passes have been spent without it
@@ -140,15 +153,13 @@ class SQP(FastPath):
         return True
 
     def _assess(self, point: Linearization) -> tuple[float, float]:
-        """P at the point, and its noise. An exact point goes to the bounds."""
+        """P at the point, and its noise."""
         problem = self.oracle.problem
         if not (np.isfinite(point.losses).all() and math.isfinite(point.ridge + float(point.jacobian.sum()))):
             return math.nan, 0.0
         value, noise = problem.worst(point.losses, point.ridge)
-        if point.exact:
-            self.bracket.observe(self.oracle.slice(point, self._bounding_weights(point)))
         assert self.w is not None
-        return value, noise + _FLOAT32_NOISE * float(self.w @ np.abs(point.losses)) * self.uses_float32
+        return value, noise + FLOAT32_NOISE * float(self.w @ np.abs(point.losses)) * self.uses_float32
 
     def _bounding_weights(self, point: Linearization) -> np.ndarray:
         assert self.w is not None
@@ -166,8 +177,10 @@ class SQP(FastPath):
         self.point, self.history = point, [*self.history, (point.losses, point.ridge)][-_REMEMBERED_VALUES:]
         self.steps += 1
         before = self.estimate
-        self._plan(point, D, pull)
-        self._estimate_gap(point, value)
+        try:
+            self._plan(point, D, pull)
+        finally:  # a point from which no step can be planned still has its bounds
+            self._estimate_gap(point, value)
         if self.curved and self.metric_age is not None:
             self.metric_age += 1
             if self._metric_is_stale(before, value):
@@ -184,7 +197,9 @@ class SQP(FastPath):
 
     def _refresh_metric(self, point: Linearization) -> None:
         assert self.recent_w is not None
-        self.metric = Metric.of(self.oracle.curvature(point.x, self.recent_w), self.oracle.problem.regularizer)
+        self.metric = Metric.of(
+            self.oracle.curvature(point.x, self.recent_w), self.oracle.problem.regularizer, len(point.x)
+        )
         self.metric_age = 0
         self.memory.clear(1.0)
         self._plan(point, *self._whiten(point))
@@ -218,15 +233,19 @@ class SQP(FastPath):
 
     def _estimate_gap(self, point: Linearization, value: float) -> None:
         """The gap that this point alone would certify. Float32 passes end once that is small enough."""
-
-        def gap(w: np.ndarray) -> float:
-            sample = self.oracle.slice(point, w)
-            assert sample.gradient is not None
-            return value - sample.value + float(self.oracle.problem.regularizer.drop(sample.gradient))
-
         assert self.w is not None
-        target = 0.9 * self.tolerance.at(value)
-        self.estimate = gap(self.w)
-        if self.uses_float32 and target < self.estimate < 4 * target:
-            self.estimate = gap(self._bounding_weights(point))
+        target, before = TARGET_SHARE * self.tolerance.at(value), self.estimate
+        sample, self.estimate = self._certify(point, value, self.w)
+        nearly_done = target < self.estimate < _BOUNDING_REACH * target
+        if nearly_done or (point.exact and self.steps % _BOUNDING_EVERY == 0):
+            sample, self.estimate = self._certify(point, value, self._bounding_weights(point))
+        if point.exact:
+            self.bracket.observe(sample)
+        # If the next step gains as much as this one, it is the last, and a float32 pass there would be made twice.
+        self.finishing = before < math.inf and self.estimate**2 < target * before
         self.uses_float32 &= self.estimate > target
+
+    def _certify(self, point: Linearization, value: float, w: np.ndarray) -> tuple[Sample, float]:
+        sample = self.oracle.slice(point, w)
+        assert sample.gradient is not None
+        return sample, value - sample.value + float(self.oracle.problem.regularizer.drop(sample.gradient))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_ct.dual.adversary import Adversary
-from torch_ct.dual.quadratic import maximize_quadratic
+from torch_ct.dual.quadratic import Expanded, Quadratic, maximize_quadratic
 from torch_ct.methods.quasi_newton.memory import column_chunks
 from torch_ct.problem.regularizer import Ridge
 
-_FEW_GROUPS = 64
+_FEW_GROUPS = 64  # with more, most weights rest at zero, and the whole matrix would be wasted work
 
 
 class InverseHessian(Protocol):
@@ -44,24 +44,16 @@ class RidgeInverse:
 def best_weights(
     adversary: Adversary, F: np.ndarray, D: Tensor, pull: Tensor, inverse: InverseHessian, start: np.ndarray
 ) -> np.ndarray:
-    model = _Whole(F, D, pull, inverse, start) if len(F) <= _FEW_GROUPS else _OnDemand(F, D, pull, inverse)
+    model = _whole(F, D, pull, inverse, start) if len(F) <= _FEW_GROUPS else _OnDemand(F, D, pull, inverse)
     with np.errstate(all="ignore"):
         return maximize_quadratic(adversary, model, start)
 
 
-class _Whole:
+def _whole(F: np.ndarray, D: Tensor, pull: Tensor, inverse: InverseHessian, start: np.ndarray) -> Quadratic:
     """The whole G x G matrix, in one transfer. It is expanded around `start`, where g is small and nothing cancels."""
-
-    def __init__(self, F: np.ndarray, D: Tensor, pull: Tensor, inverse: InverseHessian, start: np.ndarray) -> None:
-        gradient = torch.addmv(pull, D.T, D.new_tensor(start))
-        gram = inverse.gram(D, gradient[None]).cpu().numpy()
-        self.start, self.matrix, self.initial = start, gram[:-1, :-1], F - gram[-1, :-1]
-
-    def slope(self, w: np.ndarray) -> np.ndarray:
-        return self.initial - self.matrix @ (w - self.start)
-
-    def curvature(self, index: np.ndarray) -> np.ndarray:
-        return self.matrix[np.ix_(index, index)]
+    gradient = torch.addmv(pull, D.T, D.new_tensor(start))
+    gram = inverse.gram(D, gradient[None]).cpu().numpy()
+    return Expanded(start, F - gram[-1, :-1], gram[:-1, :-1])
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,11 @@ class _Request(IntEnum):
     JACOBIAN = 3
     FLOAT32_JACOBIAN = 4
     CURVATURE = 5
+    FORWARD = 6
+    FLOAT32_FORWARD = 7
+    BACKWARD = 8
+    FLOAT32_BACKWARD = 9
+    SKETCH = 10
 
 
 class ShardedLosses(Losses):
@@ -36,6 +41,7 @@ class ShardedLosses(Losses):
         cheap, runs = zip(*ranks.gather((local.cheap_jacobian, local.float32_streak)), strict=True)
         self.cheap_jacobian, self.float32_streak = all(cheap), min(runs)
         self.curvature_cost, self.curvature_shapes = local.curvature_cost, local.curvature_shapes
+        self.sketch_plan = local.sketch_plan
         proofs = ranks.gather(local.proof)
         self._proof = next((proof for proof in proofs if not proof.convex), proofs[0])
         self.broken = False  # a collective has failed, so a rank is gone and another would only wait
@@ -82,6 +88,15 @@ class ShardedLosses(Losses):
 
     def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
         return self._ask(_Request.CURVATURE, x, w)
+
+    def forward(self, x: Tensor, in_float32: bool) -> Tensor:
+        return self._ask(_Request.FLOAT32_FORWARD if in_float32 else _Request.FORWARD, x)[0]
+
+    def backward(self, x: Tensor, w: np.ndarray, in_float32: bool) -> Tensor:
+        return self._ask(_Request.FLOAT32_BACKWARD if in_float32 else _Request.BACKWARD, x, w)[0]
+
+    def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        return self._ask(_Request.SKETCH, x, w)
 
     def _ask(self, request: _Request, x: Tensor, w: np.ndarray | None = None) -> list[Tensor]:
         w = np.zeros(self._groups) if w is None else w
@@ -135,8 +150,13 @@ class ShardedLosses(Losses):
         groups, size = self._groups, len(self._like)
         if request == _Request.CURVATURE:
             return list(self.curvature_shapes)
-        if request == _Request.VALUES:
+        if request == _Request.SKETCH:
+            assert self.sketch_plan is not None
+            return self.sketch_plan.shapes(groups)
+        if request in (_Request.VALUES, _Request.FORWARD, _Request.FLOAT32_FORWARD):
             return [(groups,)]
+        if request in (_Request.BACKWARD, _Request.FLOAT32_BACKWARD):
+            return [(size,)]
         return [(groups,), (size,) if request == _Request.WEIGHTED else (groups, size)]
 
     def _pass(self, request: _Request, x: Tensor, w: np.ndarray) -> list[Tensor]:
@@ -146,4 +166,10 @@ class ShardedLosses(Losses):
             return list(self.local.weighted(x, w))
         if request == _Request.CURVATURE:
             return self.local.curvature(x, w)
+        if request == _Request.SKETCH:
+            return self.local.sketch(x, w)
+        if request in (_Request.FORWARD, _Request.FLOAT32_FORWARD):
+            return [self.local.forward(x, request == _Request.FLOAT32_FORWARD)]
+        if request in (_Request.BACKWARD, _Request.FLOAT32_BACKWARD):
+            return [self.local.backward(x, w, request == _Request.FLOAT32_BACKWARD)]
         return list(self.local.jacobian(x, request == _Request.FLOAT32_JACOBIAN))

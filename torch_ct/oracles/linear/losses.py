@@ -1,19 +1,33 @@
 """The group losses of a linear head on fixed features. x is outputs x (features + bias), flattened."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from torch_ct.oracles.linear.curvature import CurvaturePlan
+from torch_ct.oracles.linear.chunk import Chunk
+from torch_ct.oracles.linear.costs import Costs
+from torch_ct.oracles.linear.curvature import FACTOR_UP_TO, CurvaturePlan, moments, row_traces, sample_for
 from torch_ct.oracles.linear.row_losses import RowLoss
 from torch_ct.oracles.linear.rows import Rows
-from torch_ct.oracles.linear.table import Chunk, Table
-from torch_ct.problem.losses import Losses, Proof
+from torch_ct.oracles.linear.table import Table
+from torch_ct.problem.losses import Losses, Proof, SketchPlan
 
-_FLOAT32_FROM = 2**20  # feature values; below this a float64 pass costs no more than a float32 one
+_FLOAT32_FROM = 2**18  # feature values times outputs; below this a float64 pass costs no more than a float32 one
+_SPARSE_FLOAT32_FROM = 4  # outputs; with fewer, a sparse product waits on its indices in any dtype
+_FLOAT32_STREAK = 64  # passes
+
+
+@dataclass(frozen=True)
+class _Forward:
+    """What a forward pass found at x. `slopes` holds each chunk's, if there was room for them."""
+
+    x: Tensor
+    dtype: torch.dtype
+    losses: Tensor
+    slopes: list[Tensor]
 
 
 class HeadLosses(Losses):
@@ -39,18 +53,14 @@ class HeadLosses(Losses):
         self.targets = targets.to(table.device)[torch.from_numpy(table.rows).to(table.device)]
         self.coefficients = torch.from_numpy(coefficients).to(table.device)
         self.members = torch.from_numpy(table.groups.astype(np.int64)).to(table.device)
-        # Two classes need only their difference. The first logit is then held at zero, which halves both products.
-        self._pinned = int(loss.relative and outputs == 2)
-        large = total_rows * values_per_row > _FLOAT32_FROM and loss.runs_in_float32
-        self.float32_streak = 64 * (
-            large and not table.is_sparse
-        )  # sparse products wait on their indices, in any dtype
-        self.plan = CurvaturePlan.choose(
-            groups, outputs, table.width, bias, total_rows, values_per_row, table.is_sparse
-        )
-        self._curvature_dtype = torch.float32 if self.float32_streak else torch.float64
-        if loss.has_curvature and self.plan is not None:
-            self.curvature_cost, self.curvature_shapes = self.plan.cost, self.plan.shapes
+        # Two classes need only the difference of their logits, which halves both products.
+        difference = loss.on_difference(self.targets) if outputs == 2 else None
+        self._mirrored = difference is not None
+        self._row_loss, row_targets = difference or (loss, self.targets)
+        self._per_row = {torch.float64: (row_targets, self.coefficients)}
+        self._logits = outputs - self._mirrored
+        self._given = Costs(total_rows, table.width + bias, self._logits, values_per_row, table.is_sparse)
+        self._forward: _Forward | None = None
 
     @property
     def proof(self) -> Proof:
@@ -60,70 +70,171 @@ class HeadLosses(Losses):
     def smooth(self) -> bool:
         return self.loss.smooth
 
+    @property
+    def float32_streak(self) -> int:  # type: ignore[override]
+        stored = self._stored
+        faster = stored.rows * stored.row_values * stored.outputs > _FLOAT32_FROM and self.loss.runs_in_float32
+        return _FLOAT32_STREAK if faster and (not stored.is_sparse or stored.outputs >= _SPARSE_FLOAT32_FROM) else 0
+
+    @property
+    def curvature_cost(self) -> float | None:  # type: ignore[override]
+        return None if self._plan is None else self._plan.cost
+
+    @property
+    def curvature_shapes(self) -> list[tuple[int, ...]]:  # type: ignore[override]
+        return [] if self._plan is None else self._plan.shapes
+
+    @property
+    def sketch_plan(self) -> SketchPlan | None:  # type: ignore[override]
+        given, plan = self._given, self._plan
+        if not self.loss.has_curvature or self._logits == 1:
+            return None
+        return SketchPlan(
+            outputs=given.outputs,
+            width=given.width,
+            has_moments=not given.is_sparse and given.width <= FACTOR_UP_TO,
+            relative=self.loss.relative,
+            keeps_slopes=self._has_room_for_slopes(torch.float32),
+            jacobian_cost=self._stored.jacobian(self.groups, has_factors=plan is not None),
+        )
+
     def values(self, x: Tensor) -> Tensor:
         losses = x.new_zeros(self.groups)
-        for chunk, _, logits in self.logits(x, torch.float64):
-            self._add_losses(losses, chunk, logits)
+        for _ in self._slopes(x, torch.float64, losses):
+            pass
         return losses
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
-        losses, gradient = x.new_zeros(self.groups), torch.zeros_like(x).view(self.outputs, -1)
-        weights, free = x.new_tensor(w), gradient[self._pinned :]
-        for chunk, rows, logits in self.logits(x, torch.float64):
-            slopes = self._add_losses(losses, chunk, logits) * weights[self.members[chunk.span]]
-            free[:, : self.table.width] += rows.backward(slopes)
-            if self.bias:
-                free[:, -1] += slopes.sum(1)
-        return losses, self._completed(gradient[None])[0]
+        losses = x.new_zeros(self.groups)
+        return losses, self._gradient(x, w, torch.float64, self._slopes(x, torch.float64, losses))
 
     def jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
-        losses, jacobian = x.new_zeros(self.groups), x.new_zeros(self.groups, self.outputs, len(x) // self.outputs)
-        free = jacobian[:, self._pinned :]
-        for chunk, rows, logits in self.logits(x, torch.float32 if in_float32 else torch.float64):
-            slopes = self._add_losses(losses, chunk, logits)
-            rows.backward_by_group(slopes, chunk.segments, free[:, :, : self.table.width])
+        losses, dtype = x.new_zeros(self.groups), _dtype(in_float32)
+        jacobian = self._zeros(dtype, self.groups, self._logits, self._given.width)
+        weight, bias = jacobian[:, :, : self.table.width], jacobian[:, :, -1]
+        for chunk, rows, slopes in self._slopes(x, dtype, losses):
+            rows.backward_by_group(slopes, chunk, weight)
             if self.bias:
-                self._add_by_group(free[:, :, -1], chunk, slopes)
-        return losses, self._completed(jacobian)
+                chunk.add_by_group(bias, slopes)
+        return losses, self._like(x, jacobian)
+
+    def forward(self, x: Tensor, in_float32: bool) -> Tensor:
+        dtype = _dtype(in_float32)
+        if self._remembered(x, dtype) is None:
+            self._forward, losses, room = None, x.new_zeros(self.groups), self._has_room_for_slopes(dtype)
+            slopes = [slopes for _, _, slopes in self._slopes(x, dtype, losses) if room]
+            self._forward = _Forward(x, dtype, losses, slopes)
+        assert self._forward is not None
+        return self._forward.losses.clone()
+
+    def backward(self, x: Tensor, w: np.ndarray, in_float32: bool) -> Tensor:
+        dtype = _dtype(in_float32)
+        forward = self._remembered(x, dtype)
+        if forward is None or not forward.slopes:
+            return self._gradient(x, w, dtype, self._slopes(x, dtype, x.new_zeros(self.groups)))
+        parts = zip(self.table.compact().read(dtype), forward.slopes, strict=True)
+        return self._gradient(x, w, dtype, ((chunk, rows, slopes) for (chunk, rows), slopes in parts))
 
     def curvature(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
-        assert self.plan is not None
-        totals, weights = [x.new_zeros(shape) for shape in self.plan.shapes], x.new_tensor(w)
-        for chunk, rows, logits in self.logits(x, self._curvature_dtype):
-            importance = (self.coefficients[chunk.span] * weights[self.members[chunk.span]]).to(logits)
-            bends = self.loss.curvature(logits, self._targets(chunk, logits))
-            for total, part in zip(totals, self.plan.terms(rows, importance, *bends), strict=True):
-                total += part.to(x.device)
-        return totals
+        plan, dtype = self._plan, _dtype(self.float32_streak > 0)
+        assert plan is not None
+        totals, importance = [self._zeros(dtype, *shape) for shape in plan.shapes], self._importance(w, dtype)
+        for chunk, rows, logits, targets in self._outputs(x, dtype):
+            parts = plan.terms(rows, importance[chunk.span], *self._row_loss.curvature(logits, targets))
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+        return [total.to(x.device).double() for total in totals]
 
-    def logits(self, x: Tensor, dtype: torch.dtype) -> Iterator[tuple[Chunk, Rows, Tensor]]:
-        head = x.view(self.outputs, -1)
-        head = head[1:] - head[0] if self._pinned else head
-        head = head.to(dtype).to(x.device if dtype == torch.float64 else self.table.home)
-        weight = head[:, : self.table.width].contiguous()
-        for chunk, rows in self.table.read(dtype):
+    def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
+        plan, dtype, stored = self.sketch_plan, _dtype(self.float32_streak > 0), self._stored
+        assert plan is not None
+        spread, mean_slopes, mean_rows, masses = totals = [self._zeros(dtype, *s) for s in plan.shapes(self.groups)]
+        importance, coefficients = self._importance(w, dtype), self._rows_in(dtype)[1]
+        members, share = self.members.to(spread.device), sample_for(stored, stored.gram(), plan.width)[0]
+        for chunk, rows, logits, targets in self._outputs(x, dtype):
+            traces = row_traces(*self._row_loss.curvature(logits, targets)) * importance[chunk.span]
+            if plan.has_moments:
+                spread += moments(rows, traces, self.bias, share)
+            else:
+                spread[: self.table.width] += rows.squared().backward(traces[None])[0]
+                spread[self.table.width :] += traces.sum()
+            slopes = self._row_loss.evaluate(logits, targets)[1].mul_(coefficients[chunk.span])
+            sizes = slopes.abs().sum(0)
+            mean_slopes.index_add_(0, members[chunk.span], slopes.T)
+            rows.sum_by_group(sizes, members[chunk.span], mean_rows[:, : self.table.width])
+            masses.index_add_(0, members[chunk.span], sizes)
+        mean_rows[:, self.table.width :] = masses[:, None]
+        return [total.to(x.device).double() for total in totals]
+
+    @property
+    def _stored(self) -> Costs:
+        table = self.table.compact()
+        return self._given if table is self.table else replace(self._given, row_values=table.row_values, is_sparse=True)
+
+    @property
+    def _plan(self) -> CurvaturePlan | None:
+        if not self.loss.has_curvature:
+            return None
+        return CurvaturePlan.choose(self._given, self._stored, self.groups, self.bias)
+
+    def _outputs(self, x: Tensor, dtype: torch.dtype) -> Iterator[tuple[Chunk, Rows, Tensor, Tensor]]:
+        """Each chunk with its rows, logits and targets."""
+        head, targets = x.view(self.outputs, -1), self._rows_in(dtype)[0]
+        head = (head[1:] - head[0] if self._mirrored else head).to(dtype).to(self.table.device_for(dtype))
+        weight, bias = head[:, : self.table.width].contiguous(), head[:, -1:]
+        for chunk, rows in self.table.compact().read(dtype):
             logits = rows.forward(weight)
-            logits = logits.add_(head[:, -1:]) if self.bias else logits
-            yield chunk, rows, F.pad(logits, (0, 0, 1, 0)) if self._pinned else logits
+            yield chunk, rows, logits.add_(bias) if self.bias else logits, targets[chunk.span]
 
-    def _completed(self, gradients: Tensor) -> Tensor:
-        if self._pinned:
-            gradients[:, 0] -= gradients[:, 1]
-        return gradients.flatten(1)
+    def _slopes(self, x: Tensor, dtype: torch.dtype, losses: Tensor) -> Iterator[tuple[Chunk, Rows, Tensor]]:
+        """Add each chunk's losses to their groups, and yield the gradient of that sum in its logits."""
+        coefficients = self._rows_in(dtype)[1]
+        for chunk, rows, logits, targets in self._outputs(x, dtype):
+            values, slopes = self._row_loss.evaluate(logits, targets)
+            chunk.add_by_group(losses, values.to(losses.device) * self.coefficients[chunk.span])
+            yield chunk, rows, slopes * coefficients[chunk.span]
 
-    def _add_losses(self, losses: Tensor, chunk: Chunk, logits: Tensor) -> Tensor:
-        """Add the chunk's losses to their groups, and return the gradient of that sum in the free logits."""
-        values, slopes = self.loss.evaluate(logits, self._targets(chunk, logits))
-        coefficients = self.coefficients[chunk.span]
-        self._add_by_group(losses, chunk, values.to(losses.device) * coefficients)
-        return slopes[self._pinned :] * coefficients.to(logits.dtype).to(logits.device)
+    def _gradient(
+        self, x: Tensor, w: np.ndarray, dtype: torch.dtype, parts: Iterator[tuple[Chunk, Rows, Tensor]]
+    ) -> Tensor:
+        gradient = self._zeros(dtype, self._logits, self._given.width)
+        weight, bias, weights = gradient[:, : self.table.width], gradient[:, -1], self._of_each_row(w, dtype)
+        for chunk, rows, slopes in parts:
+            slopes = slopes * weights[chunk.span]
+            weight += rows.backward(slopes)
+            if self.bias:
+                bias += slopes.sum(1)
+        return self._like(x, gradient[None])[0]
 
-    def _targets(self, chunk: Chunk, logits: Tensor) -> Tensor:
-        targets = self.targets[chunk.span]
-        return (targets.to(logits.dtype) if targets.is_floating_point() else targets).to(logits.device)
+    def _like(self, x: Tensor, gradients: Tensor) -> Tensor:
+        """Gradients in the logits' parameters, as rows like x."""
+        gradients = gradients.to(x.device).double().flatten(1)
+        return torch.cat([-gradients, gradients], 1) if self._mirrored else gradients
 
-    @staticmethod
-    def _add_by_group(totals: Tensor, chunk: Chunk, terms: Tensor) -> None:
-        """`sum` adds pairwise, where `index_add` would let rounding errors grow with the number of rows."""
-        for group, start, stop in chunk.segments:
-            totals[group].add_(terms[..., start:stop].sum(-1).to(totals.device))
+    def _rows_in(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The targets and coefficients for a pass in `dtype`."""
+        if dtype not in self._per_row:
+            targets, coefficients = self._per_row[torch.float64]
+            targets = targets.to(dtype) if targets.is_floating_point() else targets
+            self._per_row[dtype] = targets.to(self.table.home), coefficients.to(dtype).to(self.table.home)
+        return self._per_row[dtype]
+
+    def _of_each_row(self, w: np.ndarray, dtype: torch.dtype) -> Tensor:
+        return self.coefficients.new_tensor(w).to(dtype)[self.members].to(self.table.device_for(dtype))
+
+    def _importance(self, w: np.ndarray, dtype: torch.dtype) -> Tensor:
+        return self._of_each_row(w, dtype) * self._rows_in(dtype)[1]
+
+    def _zeros(self, dtype: torch.dtype, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=dtype, device=self.table.device_for(dtype))
+
+    def _remembered(self, x: Tensor, dtype: torch.dtype) -> _Forward | None:
+        last = self._forward
+        return last if last is not None and last.dtype == dtype and (last.x is x or last.x.equal(x)) else None
+
+    def _has_room_for_slopes(self, dtype: torch.dtype) -> bool:
+        return len(self.table.rows) * self._logits * dtype.itemsize <= self.table.room(dtype)
+
+
+def _dtype(in_float32: bool) -> torch.dtype:
+    return torch.float32 if in_float32 else torch.float64

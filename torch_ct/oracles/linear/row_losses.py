@@ -25,6 +25,10 @@ class RowLoss(ABC):
         """Each row's Hessian in its logits, as d and p in diag(d) - p p^T."""
         raise NotImplementedError
 
+    def on_difference(self, targets: Tensor) -> "tuple[RowLoss, Tensor] | None":
+        """With two outputs: the same loss and its targets, as a function of the second logit less the first."""
+        return None
+
     def best_constant(self, mean: Tensor, square: Tensor) -> float | None:
         """The loss of the best constant prediction, from each output's mean target and mean squared target."""
         return None
@@ -53,6 +57,11 @@ class CrossEntropy(RowLoss):
         probabilities = logits.softmax(0)
         return probabilities, probabilities
 
+    def on_difference(self, targets: Tensor) -> tuple[RowLoss, Tensor] | None:
+        if targets.dim() == 2:  # these probabilities need not sum to exactly one
+            return None
+        return Logistic(), targets.double()[:, None] * (1 - self.smoothing) + self.smoothing / 2
+
     def best_constant(self, mean: Tensor, square: Tensor) -> float:
         return float(torch.special.entr(mean).sum())
 
@@ -67,13 +76,16 @@ class Logistic(RowLoss):
         self.masked = masked
 
     def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        positive = targets.T
+        positive, sizes = targets.T, logits.abs()
+        # log1p keeps the digits of a small loss. In float32, which only steers, it would take five times as long.
+        losses = sizes.sigmoid_().log_().neg_() if logits.dtype == torch.float32 else sizes.neg_().exp_().log1p_()
         # With the sign's part split off, a confident row's small loss is not a difference of large terms.
-        losses = logits.abs().neg_().exp_().log1p_().addcmul_(logits, (logits > 0).to(logits.dtype) - positive)
-        return self._known(losses, targets).mean(0), self._known(logits.sigmoid() - positive, targets) / len(logits)
+        losses.addcmul_(logits, logits.sign().clamp_(min=0).sub_(positive))
+        losses, slopes = self._known(losses, targets), self._known(logits.sigmoid().sub_(positive), targets)
+        return (losses[0], slopes) if len(logits) == 1 else (losses.mean(0), slopes.div_(len(logits)))
 
     def curvature(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self._known(logits.sigmoid() * logits.neg().sigmoid(), targets) / len(logits), None
+        return self._known(logits.sigmoid().mul_(logits.neg().sigmoid_()), targets).div_(len(logits)), None
 
     def _known(self, terms: Tensor, targets: Tensor) -> Tensor:
         return terms.masked_fill_(targets.T.isnan(), 0.0) if self.masked else terms

@@ -1,19 +1,16 @@
-"""A chunk of feature rows, dense or sparse, and its products. Segments are runs of rows from one group."""
+"""The feature rows of a chunk, dense or sparse, and their products."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_PART_VALUES = 2**16
-
-
-class Segment(NamedTuple):
-    group: int
-    start: int
-    stop: int
+from torch_ct.oracles.linear.chunk import Chunk
+from torch_ct.oracles.linear.products import add_over_rows, product, with_each_row
 
 
 class Rows(ABC):
@@ -26,26 +23,26 @@ class Rows(ABC):
         """`slopes @ rows`."""
 
     @abstractmethod
-    def backward_by_group(self, slopes: Tensor, segments: list[Segment], out: Tensor) -> None:
+    def backward_by_group(self, slopes: Tensor, chunk: Chunk, out: Tensor) -> None:
         """Add each segment's `slopes @ rows` to its group's entry of `out`."""
 
     @abstractmethod
+    def sum_by_group(self, weights: Tensor, members: Tensor, out: Tensor) -> None:
+        """Add each row, times its weight, to the row of `out` that `members` names."""
+
+    @abstractmethod
+    def gram(self, weights: Tensor) -> Tensor:
+        """`rows.T @ diag(weights) @ rows`."""
+
+    @abstractmethod
+    def squared(self) -> "Rows":
+        """The rows with each value squared."""
+
+    @abstractmethod
+    def take(self, index: Tensor) -> "Rows": ...
+
+    @abstractmethod
     def dense(self) -> Tensor: ...
-
-
-def over_rows(left: Tensor, rows: Tensor) -> Tensor:
-    """`left @ rows`."""
-    parts, even = _split(rows)
-    if parts == 1:
-        return left @ rows
-    shares = torch.bmm(left[:, :even].unflatten(1, (parts, -1)).transpose(0, 1), rows[:even].unflatten(0, (parts, -1)))
-    return shares.sum(0).addmm_(left[:, even:], rows[even:])
-
-
-def _split(rows: Tensor) -> tuple[int, int]:
-    """A part for each thread, and the rows that they cover. BLAS may leave a skinny product on one thread."""
-    parts = max(1, min(torch.get_num_threads(), len(rows), rows.numel() // _PART_VALUES)) if rows.is_cpu else 1
-    return parts, len(rows) - len(rows) % parts
 
 
 class DenseRows(Rows):
@@ -53,18 +50,28 @@ class DenseRows(Rows):
         self.rows = rows
 
     def forward(self, weight: Tensor) -> Tensor:
-        parts, even = _split(self.rows)
-        if parts == 1:
-            return weight @ self.rows.T
-        shares = torch.bmm(weight.expand(parts, -1, -1), self.rows[:even].unflatten(0, (parts, -1)).mT)
-        return torch.cat([*shares, weight @ self.rows[even:].T], 1)
+        return with_each_row(weight, self.rows)
 
     def backward(self, slopes: Tensor) -> Tensor:
-        return over_rows(slopes, self.rows)
+        return add_over_rows(slopes.new_zeros(len(slopes), self.rows.shape[1]), slopes, self.rows)
 
-    def backward_by_group(self, slopes: Tensor, segments: list[Segment], out: Tensor) -> None:
-        for group, start, stop in segments:
-            out[group].add_(over_rows(slopes[:, start:stop], self.rows[start:stop]).to(out.device))
+    def backward_by_group(self, slopes: Tensor, chunk: Chunk, out: Tensor) -> None:
+        for group, own, rows in zip(
+            chunk.groups, slopes.split(chunk.sizes, 1), self.rows.split(chunk.sizes), strict=True
+        ):
+            add_over_rows(out[group], own, rows)
+
+    def sum_by_group(self, weights: Tensor, members: Tensor, out: Tensor) -> None:
+        out.index_add_(0, members, self.rows * weights[:, None])
+
+    def gram(self, weights: Tensor) -> Tensor:
+        return product((self.rows * weights[:, None]).T, self.rows)
+
+    def squared(self) -> Rows:
+        return DenseRows(self.rows.square())
+
+    def take(self, index: Tensor) -> Rows:
+        return DenseRows(self.rows.index_select(0, index))
 
     def dense(self) -> Tensor:
         return self.rows
@@ -75,34 +82,59 @@ class SparseRows(Rows):
 
     def __init__(self, rows: Any) -> None:
         self.rows = rows
-        self._transposed: dict[Segment, Any] = {}
+        self._spread: Any = None
 
     def forward(self, weight: Tensor) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray((self.rows @ weight.numpy().T).T))
 
     def backward(self, slopes: Tensor) -> Tensor:
-        return torch.from_numpy((self.rows.T @ slopes.numpy().T).T)
+        return torch.from_numpy((self._transposed @ slopes.numpy().T).T)
 
-    def backward_by_group(self, slopes: Tensor, segments: list[Segment], out: Tensor) -> None:
-        columns, totals = np.ascontiguousarray(slopes.numpy().T), out.numpy()
-        for segment in segments:
-            totals[segment.group] += (self._transpose(segment) @ columns[segment.start : segment.stop]).T
+    def backward_by_group(self, slopes: Tensor, chunk: Chunk, out: Tensor) -> None:
+        if self._spread is None:
+            self._spread = self._spread_by_segment(chunk.sizes)
+        sums = torch.from_numpy(self._spread @ slopes.numpy().T).view(len(chunk.sizes), -1, len(slopes))
+        out.index_add_(0, torch.tensor(chunk.groups, device="cpu"), sums.mT)
+
+    def sum_by_group(self, weights: Tensor, members: Tensor, out: Tensor) -> None:
+        shape = len(out), len(weights)
+        picks = type(self._transposed)((weights.numpy(), members.numpy(), np.arange(len(weights) + 1)), shape=shape)
+        out += torch.from_numpy((picks.tocsr() @ self.rows).toarray())
+
+    def gram(self, weights: Tensor) -> Tensor:
+        columns = self._columns
+        weighted = _with_values(columns, columns.data * weights.numpy()[columns.indices])
+        return torch.from_numpy((weighted @ self.rows).toarray())
+
+    def squared(self) -> Rows:
+        return SparseRows(_with_values(self.rows, self.rows.data**2))
 
     def squares(self, weights: Tensor) -> Tensor:
         """`weights @ rows**2`."""
-        rows = self.rows
-        return SparseRows(type(rows)((rows.data**2, rows.indices, rows.indptr), shape=rows.shape)).backward(weights)
+        return self.squared().backward(weights)
+
+    def take(self, index: Tensor) -> Rows:
+        return SparseRows(self.rows[index.numpy()])
 
     def dense(self) -> Tensor:
         return torch.from_numpy(self.rows.toarray())
 
-    def _transpose(self, segment: Segment) -> Any:
-        if segment not in self._transposed:
-            rows = self.rows
-            pointers = rows.indptr[segment.start : segment.stop + 1]
-            # An empty matrix is filled in, since the constructor would copy slices of larger arrays.
-            view = type(rows.T)((rows.shape[1], len(pointers) - 1), dtype=rows.dtype)
-            span = slice(pointers[0], pointers[-1])
-            view.data, view.indices, view.indptr = rows.data[span], rows.indices[span], pointers - pointers[0]
-            self._transposed[segment] = view
-        return self._transposed[segment]
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.rows.T
+
+    @cached_property
+    def _columns(self) -> Any:
+        return self._transposed.tocsr()
+
+    def _spread_by_segment(self, sizes: list[int]) -> Any:
+        """The transpose, with a copy of the columns for each segment, so that one product serves all the segments."""
+        rows, (count, width) = self.rows, self.rows.shape
+        indices = rows.indices.astype(np.result_type(rows.indptr, np.min_scalar_type(-len(sizes) * width - 1)))
+        for segment, (start, stop) in enumerate(pairwise(rows.indptr[list(accumulate(sizes, initial=0))])):
+            indices[start:stop] += segment * width
+        return type(self._transposed)((rows.data, indices, rows.indptr), shape=(len(sizes) * width, count))
+
+
+def _with_values(matrix: Any, values: np.ndarray) -> Any:
+    return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)

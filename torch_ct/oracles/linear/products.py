@@ -1,0 +1,51 @@
+"""Dense matrix products, each made in the way that is fastest for its shape."""
+
+import torch
+from torch import Tensor
+
+_PART_VALUES = 2**16  # a thread needs this many to pay for its start
+_ONEDNN_SIDE = 8  # a thinner product waits on memory, whichever library makes it
+_ONEDNN_WORK = 2**22  # multiply-adds; a smaller product does not repay oneDNN's set-up
+_HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, as a new tensor."""
+    if _suits_onednn(left, right):
+        return torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
+    return left @ right
+
+
+def with_each_row(weight: Tensor, rows: Tensor) -> Tensor:
+    """`weight @ rows.T`, for many rows."""
+    parts, even = _split(rows)
+    if parts == 1 or _suits_onednn(weight, rows.T):
+        return product(weight, rows.T)
+    shares = torch.bmm(weight.expand(parts, -1, -1), rows[:even].unflatten(0, (parts, -1)).mT)
+    return torch.cat([*shares, weight @ rows[even:].T], 1)
+
+
+def add_over_rows(out: Tensor, left: Tensor, rows: Tensor) -> Tensor:
+    """Add `left @ rows` to `out`, for many rows."""
+    if _suits_onednn(left, rows):
+        return out.add_(product(left, rows))
+    parts, even = _split(rows)
+    if parts == 1:
+        return out.addmm_(left, rows)
+    shares = torch.bmm(left[:, :even].unflatten(1, (parts, -1)).transpose(0, 1), rows[:even].unflatten(0, (parts, -1)))
+    return out.add_(shares.sum(0)).addmm_(left[:, even:], rows[even:])
+
+
+def _suits_onednn(left: Tensor, right: Tensor) -> bool:
+    """On AMD processors torch's BLAS leaves AVX-512 unused, and takes twice as long as oneDNN. No bound rests on this."""
+    (height, depth), width = left.shape, right.shape[1]
+    large = min(height, depth, width) >= _ONEDNN_SIDE and height * depth * width >= _ONEDNN_WORK
+    packed = right.is_contiguous() or right.T.is_contiguous()
+    return large and packed and _HAS_ONEDNN and left.dtype == torch.float32 and left.is_cpu
+
+
+def _split(rows: Tensor) -> tuple[int, int]:
+    """A part for each thread, and the rows that they cover. BLAS may leave a skinny product on one thread."""
+    count = rows.shape[0]
+    parts = max(1, min(torch.get_num_threads(), count, rows.numel() // _PART_VALUES)) if rows.is_cpu else 1
+    return parts, count - count % parts
