@@ -12,10 +12,12 @@ from benchmarks.speed.yardstick import timed
 from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.oracles.distributed.ranks import Ranks
 
+RIDGE = 1e-2
+
 
 def share_in_user_code(workload: Workload) -> dict:
     """The share of a certifier's time, construction included, in the closures and their backward passes."""
-    X, y = torch.from_numpy(workload.features[:, :-1].copy()), torch.from_numpy(workload.labels)
+    X, y = torch.from_numpy(workload.features), torch.from_numpy(workload.labels)
     model, spent = torch.nn.Linear(X.shape[1], int(y.max()) + 1), []
     torch.optim.SGD(model.parameters())  # the first optimizer of a process imports much of torch
     for parameter in model.parameters():
@@ -33,13 +35,13 @@ def share_in_user_code(workload: Workload) -> dict:
     parts = [(X[y == k], y[y == k]) for k in y.unique()]
     closures = [clocked(lambda X=X, y=y: F.cross_entropy(model(X), y)) for X, y in parts]
     with mock.patch.object(torch.autograd, "grad", clocked(torch.autograd.grad)):
-        seconds, certificate = timed(lambda: torch_ct.GroupDROCertifier(model, closures, workload.ridges[0]).solve())
+        seconds, certificate = timed(lambda: torch_ct.GroupDROCertifier(model, closures, RIDGE).solve())
     return {"share": sum(spent) / seconds, "seconds": seconds, "certificate": certificate}
 
 
 def pass_over_products(workload: Workload, repeats: int = 15) -> float:
     """A float32 pass for all the groups' gradients, over the two bare products of one weighted gradient."""
-    options = LossOptions(workload.loss, None, False)
+    options = LossOptions("cross_entropy", None, False)
     losses = HeadData(workload.features, workload.labels, workload.groups, options, Ranks()).losses
     X = torch.from_numpy(workload.features)
     weight = torch.randn(losses.outputs, X.shape[1]) / 100

@@ -18,8 +18,9 @@ from benchmarks.speed.workloads import Workload
 GAP = 1e-6
 HOPELESS = 2.0  # a peer that needs this many times the fastest one's time is stopped, and not timed again
 SEARCH_SECONDS = 120.0  # the limit of one fit, while no peer has reached the gap
-REPEAT_SECONDS = 2.0  # each side is repeated until it has run for this long
+REPEAT_SECONDS = 1.5  # each side is repeated until it has run for this long
 MOST_REPEATS = 15
+LONG_SECONDS = 5.0  # a shorter run is made at least twice
 _MOST_MISSES = 8
 _MOST_EQUAL_MISSES = 4  # a Newton method stops at the same step for a few tolerances, and a stalled one for all
 _COLD_SECONDS = 0.1  # what a new process may spend on faulting in its pages
@@ -63,8 +64,8 @@ def ordinary_fit(workload: Workload, ridge: float, solver: str, tol: float) -> C
     return quietly
 
 
-def search(workload: Workload, ridge: float) -> tuple[list[Setting], list[str]]:
-    """The best settings of the peers that may be fastest, and the names of the rest. It goes by CPU time.
+def search(workload: Workload, ridge: float) -> list[Setting]:
+    """The best settings of the peers that may be fastest, by their CPU time on one thread.
 
     If no peer reaches the gap (float32 may not allow it), the one that came nearest stands in.
     """
@@ -75,8 +76,7 @@ def search(workload: Workload, ridge: float) -> tuple[list[Setting], list[str]]:
             found.append((seconds, setting))
             fastest = min(fastest, seconds) if setting.gap <= GAP else fastest
     best = [setting for seconds, setting in found if setting.gap <= GAP and seconds <= HOPELESS * fastest]
-    best = best or [min((setting for _, setting in found), key=lambda setting: setting.gap)]
-    return best, [solver for solver in solvers(workload) if all(solver != setting.solver for setting in best)]
+    return best or [min((setting for _, setting in found), key=lambda setting: setting.gap)]
 
 
 def _tolerances(workload: Workload, ridge: float, solver: str, limit: float) -> Iterator[tuple[float, Setting]]:
@@ -129,7 +129,7 @@ def _capped(workload: Workload, ridge: float, solver: str, tol: float, limit: fl
 def best_time(work: Callable):
     """The least time of several runs, and the last result. A long run is made once."""
     times = []
-    while sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS:
+    while (sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS) or (len(times) == 1 and times[0] < LONG_SECONDS):
         seconds, result = timed(work)
         times.append(seconds)
     return min(times), result

@@ -1,17 +1,38 @@
 """The timing benchmarks run, on data too small to time."""
 
 import numpy as np
+import pytest
 
 from benchmarks.scale import __main__ as scale
 from benchmarks.scale.job import measure
-from benchmarks.speed import yardstick
-from benchmarks.speed.workloads import Workload
+from benchmarks.speed import grid, ordinary, yardstick
+from benchmarks.speed.workloads import Workload, gaussian_table
 from tests.linear import make_data
 
 
-def test_the_yardstick_solves_the_balanced_problem():
-    workload = Workload(*map(np.asarray, make_data(rows=91)))
-    assert yardstick.robust_fit(workload, 1e-3) < 40
+@pytest.mark.parametrize("classes", [2, 3])
+def test_every_peer_solves_the_same_problem(classes):
+    features, labels, _ = map(np.asarray, make_data(rows=90))
+    for sizes in ([30, 30, 30], [10, 20, 60]):
+        workload = Workload(features, labels % classes, np.repeat(np.arange(3), sizes))
+        for solver in ordinary.solvers(workload):
+            head = yardstick.ordinary_fit(workload, 1e-2, solver, 1e-9)()
+            assert ordinary.gap_of(head, workload, 1e-2) < yardstick.GAP < ordinary.gap_of(head, workload, 2e-2), solver
+
+
+def test_the_grid_compares_with_the_loosest_setting_that_reaches_the_gap(tmp_path, monkeypatch):
+    workload = gaussian_table(200, 5, 3)
+    monkeypatch.setattr(yardstick, "solvers", lambda work: {"lbfgs": ordinary.solvers(work)["lbfgs"]})
+    monkeypatch.setattr(yardstick, "MOST_REPEATS", 1)
+    monkeypatch.setattr(grid, "WORKLOADS", {"tiny": (lambda: workload, [1e-3])})
+    monkeypatch.setattr(grid, "SETTINGS", tmp_path / "settings.json")
+    monkeypatch.setattr(grid, "PLOT", tmp_path / "speed.png")
+    (result,) = grid.comparisons()
+    looser = yardstick.ordinary_fit(workload, 1e-3, "lbfgs", 2 * result.peer.tol)()
+    assert result.peer.gap <= yardstick.GAP < ordinary.gap_of(looser, workload, 1e-3)
+    assert result.weak_bias_passes <= 1.5 * result.passes < 40
+    grid.report()
+    assert grid.PLOT.exists()
 
 
 def test_a_scale_job_certifies_from_disk(tmp_path, monkeypatch):

@@ -55,8 +55,8 @@ def check_transfers(device, transfers):
         transfers.clear()
         certificate, _ = run(device)
         assert 0 < len(transfers) <= 20 * (certificate.gradient_calls + certificate.value_calls)
-        # Beyond G x G arrays, only the labels (once each way) and the hashed parameters cross.
-        assert sum(size > 16 for size in transfers) <= 4
+        # Beyond G x G arrays, only the labels, the witness's figures for each row and the hashed parameters cross.
+        assert sum(size > 16 for size in transfers) <= 4, [size for size in transfers if size > 16]
 
 
 def check_a_block_makes_no_more_transfers_when_longer(device, transfers):

@@ -106,6 +106,7 @@ class Solver:
         self.method = self.choice.build(oracle, self.bracket, self.tolerance)
         self.status, self.search, self.reopenings = Status.RUNNING, Search.BETWEEN_STEPS, self.reopenings + 1
         self.stalls, self.rounding, self.kink_search, self.probes = self.stalls.restarted(), Rounding(), None, None
+        self.probed = False  # constraints that had no weight when they were probed may now gain some
 
     def use_auto(self) -> None:
         if not isinstance(self.method, Auto):

@@ -37,7 +37,7 @@ def add_over_rows(out: Tensor, left: Tensor, rows: Tensor) -> Tensor:
 
 
 def _suits_onednn(left: Tensor, right: Tensor) -> bool:
-    """On AMD processors torch's BLAS leaves AVX-512 unused, and takes twice as long as oneDNN. No bound rests on this."""
+    """On AMD processors torch's BLAS leaves AVX-512 unused, and takes twice as long as oneDNN."""
     (height, depth), width = left.shape, right.shape[1]
     large = min(height, depth, width) >= _ONEDNN_SIDE and height * depth * width >= _ONEDNN_WORK
     packed = right.is_contiguous() or right.T.is_contiguous()

@@ -109,10 +109,6 @@ class SparseRows(Rows):
     def squared(self) -> Rows:
         return SparseRows(_with_values(self.rows, self.rows.data**2))
 
-    def squares(self, weights: Tensor) -> Tensor:
-        """`weights @ rows**2`."""
-        return self.squared().backward(weights)
-
     def take(self, index: Tensor) -> Rows:
         return SparseRows(self.rows[index.numpy()])
 

@@ -1,0 +1,92 @@
+"""Time `fit_head` and the fastest peer on every workload, print the table and draw the plot."""
+
+import json
+import statistics
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
+
+from benchmarks.paper.report import markdown, power
+from benchmarks.speed.ordinary import gap_of
+from benchmarks.speed.workloads import WORKLOADS, Workload
+from benchmarks.speed.yardstick import GAP, Setting, best_time, ordinary_fit, robust_fit, search
+
+SETTINGS = Path(__file__).with_name("settings.json")
+PLOT = Path("docs/images/speed.png")
+WEAK_BIAS = 1e-4  # times the ridge
+HEADINGS = ("workload", "data", "fit_head, s", "passes", "with a weak bias", "fastest peer", "its s", "ratio")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    name: str
+    data: str
+    seconds: float
+    passes: int
+    weak_bias_passes: int
+    peer_seconds: float
+    peer: Setting
+
+    @property
+    def ratio(self) -> float:
+        return self.seconds / self.peer_seconds
+
+    def cells(self) -> list[str]:
+        peer = self.peer.solver + (f" (reached only {self.peer.gap:.0e})" if self.peer.gap > GAP else "")
+        ours = f"{self.seconds:.3g}", str(self.passes), str(self.weak_bias_passes)
+        return [self.name, self.data, *ours, peer, f"{self.peer_seconds:.3g}", f"{self.ratio:.2f}×"]
+
+
+def compare(name: str, workload: Workload, ridge: float, settings: list[Setting]) -> Comparison:
+    """Every time, and each peer's gap, comes from this run. The fastest peer counts even if it now misses the gap."""
+    seconds, passes = best_time(lambda: robust_fit(workload, ridge))
+    peers = []
+    for setting in settings:
+        peer_seconds, head = best_time(ordinary_fit(workload, ridge, setting.solver, setting.tol))
+        peers.append((peer_seconds, Setting(setting.solver, setting.tol, gap_of(head, workload, ridge))))
+    weak_bias_passes = robust_fit(workload, ridge, bias_decay=WEAK_BIAS * ridge)
+    return Comparison(name, workload.describe(), seconds, passes, weak_bias_passes, *min(peers, key=lambda p: p[0]))
+
+
+def comparisons() -> Iterator[Comparison]:
+    """The peers' settings are searched for only where `SETTINGS` has none."""
+    known = json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
+    for kind, (load, ridges) in WORKLOADS.items():
+        workload = load()
+        for ridge in ridges:
+            name = f"{kind}, ridge {power(ridge)}"
+            if name not in known:
+                known[name] = [asdict(setting) for setting in search(workload, ridge)]
+                SETTINGS.write_text(json.dumps(known, indent=1) + "\n")
+            yield compare(name, workload, ridge, [Setting(**setting) for setting in known[name]])
+
+
+def report() -> None:
+    results = []
+    print(markdown(HEADINGS, []))
+    for result in comparisons():
+        results.append(result)
+        print(f"| {' | '.join(result.cells())} |", flush=True)
+    mean = statistics.geometric_mean(result.ratio for result in results)
+    faster, bias = sum(result.ratio < 1 for result in results), [r.weak_bias_passes / r.passes for r in results]
+    print(f"\nThe geometric mean is **{mean:.2f}×**, and `fit_head` is faster on {faster} of the {len(results)}.")
+    print(f"A weak bias takes {statistics.geometric_mean(bias):.2f}× the passes, and at most {max(bias):.2f}×.\n")
+    plot(results)
+
+
+def plot(results: list[Comparison]) -> None:
+    figure = Figure(figsize=(7.5, 1 + 0.24 * len(results)), layout="constrained")
+    axes, ratios = figure.subplots(), [result.ratio for result in results]
+    colours = ["tab:blue" if ratio < 1 else "tab:orange" for ratio in ratios]
+    bars = axes.barh([result.name for result in results], [ratio - 1 for ratio in ratios], left=1, color=colours)
+    axes.bar_label(bars, [f"{ratio:.2f}×" for ratio in ratios], padding=3)
+    axes.axvline(1, color="black")
+    axes.set_xscale("log", base=2)
+    axes.set_xlim(min(*ratios, 1) / 1.8, max(*ratios, 1) * 1.8)
+    axes.xaxis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
+    axes.invert_yaxis()
+    axes.set_xlabel("time of a certified worst-group fit ÷ time of the fastest ordinary fit")
+    figure.savefig(PLOT, dpi=110)
