@@ -64,6 +64,12 @@ def write_through_a_detached_alias(z):
     return total + z
 
 
+def running_mean(z):
+    mean = torch.zeros(1)
+    F.batch_norm(z[:, None], mean, torch.ones(1), training=True)
+    return z * mean
+
+
 def caught_error(z):
     with suppress(RuntimeError):
         torch.linalg.cholesky(z.diag())
@@ -128,6 +134,8 @@ LEAKS = {
     "an old view": write_seen_through_an_old_view,
     "a detached reader": write_seen_through_a_detached_alias,
     "a detached writer": write_through_a_detached_alias,
+    "running statistics": running_mean,
+    "a result beside a write": lambda z: F.rrelu(z, training=True),
     "dropout": lambda z: F.dropout(z),
     "noise": lambda z: z + torch.randn(3),
     "random rows": lambda z: z[torch.randint(3, (2,))],

@@ -65,18 +65,19 @@ class Operations(TorchDispatchMode):
             varies = any(self.ledger.shadow(tensor) for tensor in inputs)
             if func is not torch.ops.aten.detach.default:  # autograd detaches the results that it saves
                 self._check_access(inputs, written, varies, differentiated)
-            moves_nothing = name in _VIEWS or func is torch.ops.aten.detach.default
-            term = None
-            if (varies and not moves_nothing) or _is_random(func, args, kwargs):
-                term = self._apply_rule(name, args, kwargs)
+            is_view = name in _VIEWS or func is torch.ops.aten.detach.default
+            followed = (varies and not is_view) or _is_random(func, args, kwargs)
+            if followed:  # before the operation, which may overwrite a constant that its rule must see
+                term = self._apply_rule(func, name, args, kwargs)
                 obstacle = self._blame(term, inputs, name)
         result = func(*args, **kwargs)
         with unobserved():
             outputs = tensors_in(result)
             self._note_origins(name, inputs, outputs)
-            if term is not None:
+            if followed:
                 self._check_results(func, name, inputs, outputs, written)
-                self._record(term, obstacle, name, written or outputs)
+                also_written = [tensor for tensor in written if not any(tensor is output for output in outputs)]
+                self._record(term, obstacle, name, outputs + also_written)
         return result
 
     def _check_access(self, inputs: Sequence[Tensor], written: Sequence[Tensor], varies: bool, grad: bool) -> None:
@@ -102,14 +103,16 @@ class Operations(TorchDispatchMode):
         if any(type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__ for tensor in inputs):
             self.report("a tensor subclass")
 
-    def _apply_rule(self, name: str, args: Any, kwargs: Any) -> Term:
-        """Runs before the operation, which may overwrite a constant that the rule must see."""
+    def _apply_rule(self, func: Any, name: str, args: Any, kwargs: Any) -> Term:
         if name in RULES and not self.leak:
             args, kwargs = tree_map_only(Tensor, self.ledger.read, (args, kwargs))
             # Besides NoRule: an overload with other arguments, or arguments that the operation itself will refuse.
             with suppress(NoRule, TypeError, RuntimeError, IndexError):
                 result = RULES[name](*args, **kwargs)
                 return result if isinstance(result, Term) else Term(result)
+        # Values can also leave as a shape, through foreign code, or in running statistics, which no schema declares.
+        if torch.Tag.dynamic_output_shape in func.tags or func.namespace != "aten" or "batch_norm" in name:
+            self.report(self.caller or name)
         return Term(uniform(UNKNOWN))
 
     def _blame(self, term: Term, inputs: Sequence[Tensor], name: str) -> str | None:
@@ -133,13 +136,10 @@ class Operations(TorchDispatchMode):
     def _check_results(
         self, func: Any, name: str, inputs: Sequence[Tensor], outputs: Sequence[Tensor], written: Sequence[Tensor]
     ) -> None:
-        """Values can also leave as a Python number, as a shape, or in memory that the flags do not describe."""
-        opaque = func.namespace != "aten" or torch.Tag.dynamic_output_shape in func.tags
-        reinterprets = torch.Tag.inplace_view in func.tags or any(
-            _aliased(output, inputs) is not None and not written for output in outputs
-        )
+        """Results must be tensors, in memory that the flags describe."""
+        is_other_view = not written and any(_aliased(output, inputs) is not None for output in outputs)
         unreadable = not outputs or any(storage_of(tensor) is None for tensor in (*outputs, *written))
-        if (opaque and name not in RULES) or reinterprets or unreadable:
+        if is_other_view or torch.Tag.inplace_view in func.tags or unreadable:
             self.report(self.caller or name)
 
     def _record(self, term: Term, obstacle: str | None, name: str, results: Sequence[Tensor]) -> None:
