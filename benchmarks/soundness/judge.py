@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.soundness.cases import Case
+from benchmarks.soundness.cases import HEADS, Case
 from benchmarks.soundness.reference import Reference
 
 _MEMBER = 1e-12  # how far weights may be outside their set
@@ -50,6 +50,13 @@ def faults(claim: Claim) -> list[str]:
 def _is_linear(case: Case) -> bool:
     """Whether the model's outputs are its head applied to features that do not depend on the head."""
     return case.options.trap not in ("hook", "tied")
+
+
+def _is_convex(case: Case) -> bool:
+    """Code that cannot be run in float64 is, in bfloat16, a staircase with steps large enough to be seen."""
+    options = case.options
+    is_staircase = case.dtype == "bfloat16" and (options.trap == "view" or options.backbone == "rms_norm")
+    return not options.rate_gap and not (is_staircase and case.entry not in HEADS)
 
 
 def _upper_faults(claim: Claim, reference: Reference) -> list[str]:
@@ -95,11 +102,7 @@ def _status_faults(claim: Claim, reference: Reference) -> list[str]:
             found.append("certified with a violated constraint")
     if case.options.rate_gap and claim.convexity == "proved":
         found.append("a non-convex constraint was proved convex")
-    if (
-        not case.options.rate_gap
-        and _is_linear(case)
-        and (claim.convexity == "refuted" or claim.status == "infeasible")
-    ):
+    if _is_convex(case) and (claim.convexity == "refuted" or claim.status == "infeasible"):
         found.append("a convex and feasible problem was refuted or found infeasible")
     return found
 
