@@ -10,6 +10,7 @@ from torch_ct.problem.problem import ROUNDOFF, Problem
 from torch_ct.problem.state import checkpointed
 
 _MIX_ROUNDOFF = 2.0**-51  # a mixture is a handful of operations, and a block chains thousands of mixtures
+_BOTTOM_ROUNDOFF = 2.0**-50  # of each coordinate; far from the origin, it is a large part of a short step
 
 
 @checkpointed("lower_model")
@@ -43,7 +44,8 @@ class LowerModel:
         return theta.nan_to_num(0.0).clamp(0, 1)
 
     def at(self, problem: Problem, x: Tensor) -> Tensor:
-        return self.value + problem.regularizer.rise(x - self.bottom) * (1 - ROUNDOFF)
+        step = ((x - self.bottom).abs() - _BOTTOM_ROUNDOFF * self.bottom.abs()).clamp(min=0)
+        return self.value + problem.regularizer.rise(step) * (1 - ROUNDOFF)
 
     def minimum(self, problem: Problem) -> Tensor:
         """The model's minimum over feasible x: a lower bound on the optimum."""
