@@ -7,7 +7,7 @@ from scipy.special import log_ndtr
 
 _OVERALL = 0.2  # five points over all rows are worth one point of the worst group
 _REACH, _NODES = 5.0, 64  # the expected maximum is integrated over so many standard errors, at so many points
-_STIFFNESS = 200.0  # a floor missed by one point costs one point over all rows, and by two points four
+_STIFFNESS = 50.0  # a floor missed by two points costs one point over all rows, and by four points four
 
 
 class Goal(ABC):
@@ -46,6 +46,10 @@ class Floors(Goal):
     def cost(self, errors: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
         excess = np.where(self.scored, np.maximum(errors - self.allowed, 0), 0)
         return float(self.masses @ errors + _STIFFNESS / 2 * excess @ excess), self.masses + _STIFFNESS * excess
+
+    def excess(self, sensitivities: np.ndarray) -> np.ndarray:
+        """By how much the errors are above `allowed` where the cost has this gradient."""
+        return (sensitivities - self.masses) / _STIFFNESS
 
 
 def _expected_maximum(means: np.ndarray, deviations: np.ndarray) -> tuple[float, np.ndarray]:

@@ -14,6 +14,7 @@ from torch_ct.heads.tuning.predictions import Predictions
 
 _BLUR, _BLUR_POWER = 6.0, -0.4  # the noise over the margins' spread: 1.5 for 30 rows, 0.6 for 300 and 0.2 for 5,000
 _BORROWED_ROWS = 20  # a group's spread is pooled with the typical one, as if that came from so many rows
+_REACH = 3.0  # times a group's mean absolute margin; a row further out is safe or lost, and must not widen the blur
 _LEAST_SPREAD = 1e-6  # of logits, for a head that is constant
 
 
@@ -23,8 +24,9 @@ class SmoothErrors:
     def __init__(self, predictions: Predictions, classes: int) -> None:
         rows, margins = predictions.rows, predictions.margins
         assert margins is not None and predictions.rivals is not None and rows.classes is not None
-        self._rows, self._own, self._rivals, self.classes = rows, rows.classes, predictions.rivals, classes
-        counts, nearest = np.maximum(predictions.counts, 1), margins[:, 0]
+        self._rows, self._own, self._rivals, self.classes = rows, rows.classes, predictions.rivals.T.copy(), classes
+        counts, reach = np.maximum(predictions.counts, 1), _REACH * rows.mean(np.abs(margins[:, 0]))[rows.groups]
+        nearest = margins[:, 0].clip(-reach, reach)
         variances = rows.variance(nearest) + _LEAST_SPREAD**2
         typical = np.average(variances, weights=np.minimum(rows.counts, _BORROWED_ROWS))
         pooled = (counts * variances + _BORROWED_ROWS * typical) / (counts + _BORROWED_ROWS)
@@ -33,14 +35,14 @@ class SmoothErrors:
         blur = _BLUR * counts**_BLUR_POWER
         signal = pooled / (1 + blur**2)
         drawn_in = (nearest - rows.mean(nearest)[rows.groups]) * (np.sqrt(signal / variances) - 1)[rows.groups]
-        self._margins = margins + drawn_in[:, None].astype(np.float32)
+        self._margins = np.ascontiguousarray(margins.T) + drawn_in.astype(np.float32)
         self._sharpness = (1 / (blur * np.sqrt(signal))).astype(np.float32)[rows.groups]
 
     def errors(self, shift: np.ndarray) -> np.ndarray:
         """Each group's error if `unit * shift` were added to the classes' logits."""
         moved = (self.unit * shift).astype(np.float32)
-        leads, rival = self._margins[:, 0] - moved[self._rivals[:, 0]], self._rivals[:, 0]
-        for margins, rivals in zip(self._margins.T[1:], self._rivals.T[1:], strict=True):
+        leads, rival = self._margins[0] - moved[self._rivals[0]], self._rivals[0]
+        for margins, rivals in zip(self._margins[1:], self._rivals[1:], strict=True):
             other = margins - moved[rivals]
             leads, rival = np.minimum(leads, other), np.where(other < leads, rivals, rival)
         self._last = (leads + moved[self._own]) * self._sharpness, rival

@@ -48,6 +48,8 @@ class Plan:
             self.goal, self.by_accuracy = Floors(rows.masses, scored, self.allowed), True
             start = data.masses / data.masses.sum()
         self.reweighting = Reweighting(data, start, scored[: self._trained], self.by_accuracy)
+        floored = np.zeros(len(scored), dtype=bool) if self.allowed is None else self.allowed < 1
+        self.floored_classes = self.reweighting.classes_of(floored[: self._trained])
         self.candidates = tuning.decays
         # A loss that is a mean over the outputs has that much less curvature in each.
         usual = 1.0 if data.losses.loss.relative or data.targets.codes is not None else 1 / data.targets.outputs

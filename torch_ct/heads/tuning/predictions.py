@@ -13,6 +13,7 @@ from torch_ct.heads.tuning.folds import Folds
 from torch_ct.heads.tuning.stack import row_losses, stacked_logits
 
 _RIVALS = 3  # wrong classes kept for each row; a small shift of the biases seldom makes another one win
+_MOST_WATCHED = 8  # classes that are kept besides, since floors may shift them far
 
 
 @dataclass(frozen=True)
@@ -93,21 +94,21 @@ class Scorer:
             clusters,
         )
 
-    def predict(self, heads: Tensor) -> Predictions:
-        """A collective, and one forward pass."""
-        own = self.data.ranks.together(lambda: self._predict_own_rows(heads))
+    def predict(self, heads: Tensor, watched: np.ndarray) -> Predictions:
+        """A collective, and one forward pass. The `watched` classes are among the rivals of every row."""
+        own = self.data.ranks.together(lambda: self._predict_own_rows(heads, watched[:_MOST_WATCHED]))
         return Predictions(self.rows, **{name: self._joined(values) for name, values in own.items()})
 
     def _joined(self, values: np.ndarray) -> np.ndarray:
         return values if self.data.ranks.size == 1 else np.concatenate(self.data.ranks.gather(values))
 
-    def _predict_own_rows(self, heads: Tensor) -> dict[str, np.ndarray]:
+    def _predict_own_rows(self, heads: Tensor, watched: np.ndarray) -> dict[str, np.ndarray]:
         table, targets = self.data.losses.table, self.data.targets
         found: dict[str, np.ndarray] = {"losses": np.empty(len(table.rows))}
         if targets.have_accuracy:
             found["wrong"], labels = np.empty(len(table.rows), np.float32), targets.label_counts()
         if targets.codes is not None:
-            shape = len(table.rows), min(_RIVALS, max(targets.outputs - 1, 1))
+            shape = len(table.rows), min(_RIVALS + len(watched), max(targets.outputs - 1, 1))
             found["margins"], found["rivals"] = np.empty(shape, np.float32), np.empty(shape, np.int32)
         for span, _, stacked in stacked_logits(self.data, heads):
             own_head = torch.from_numpy(self._folds.ids[span]).to(heads.device).long()
@@ -117,13 +118,19 @@ class Scorer:
                 missed = labels[rows] - targets.correct(logits[:, 0].T, rows)
                 found["wrong"][span] = missed / (1 if targets.codes is not None else targets.outputs)
             if targets.codes is not None:
-                found["margins"][span], found["rivals"][span] = _leads(logits[:, 0].T, targets.codes[rows])
+                found["margins"][span], found["rivals"][span] = _leads(logits[:, 0].T, targets.codes[rows], watched)
         return found
 
 
-def _leads(logits: Tensor, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _leads(logits: Tensor, codes: np.ndarray, watched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lead of each row's class over the nearest other classes, and which these are."""
     logits = F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
     own = torch.from_numpy(codes).to(logits.device)[:, None]
-    nearest, rivals = logits.scatter(1, own, -torch.inf).topk(min(_RIVALS, logits.shape[1] - 1))
+    others, count = logits.scatter(1, own, -torch.inf), min(_RIVALS + len(watched), logits.shape[1] - 1)
+    if count == logits.shape[1] - 1 or not len(watched):
+        nearest, rivals = others.topk(count)
+    else:
+        always = torch.from_numpy(watched).to(own.device)
+        rivals = torch.cat([others.topk(_RIVALS).indices, always.expand(len(own), -1)], 1)
+        nearest = others.gather(1, rivals)
     return (logits.gather(1, own) - nearest).cpu().numpy(), rivals.cpu().numpy()

@@ -13,7 +13,8 @@ from torch_ct.heads.tuning.predictions import Predictions
 _LEAST_NOISE = 0.0125  # of a row's standard deviation: half a point of accuracy, however many rows there are
 _NEGLIGIBLE = 0.0025  # of a row's standard deviation: a tenth of a point of accuracy
 _DAMPING = 0.25  # the cost of shifting every class by one unit is half of this, in a row's standard deviations
-_SHIFT_TRIALS = 20
+_SHIFT_TRIALS = 30
+_LONGEST_SHIFT = 1.0  # in units; further off, a row's nearest rivals are no longer the ones that were kept
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ def _best_shift(
     def objective(shift: np.ndarray) -> tuple[float, np.ndarray]:
         cost, sensitivities = goal.cost(smooth.errors(shift), noise)
         slope = smooth.slope(sensitivities) / deviation + damping * shift
-        return cost / deviation + damping * float(shift @ shift) / 2, slope * movable
+        return cost / deviation + damping * float(shift @ shift) / 2, slope
 
     options = {"maxfun": _SHIFT_TRIALS, "ftol": _NEGLIGIBLE / 100}
-    return minimize(objective, np.zeros(len(movable)), jac=True, method="L-BFGS-B", options=options).x
+    bounds = np.outer(movable, [-_LONGEST_SHIFT, _LONGEST_SHIFT])
+    return minimize(objective, np.zeros(len(movable)), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

@@ -34,6 +34,10 @@ class Reweighting:
         """Whether the weights have any freedom beyond shifting the classes."""
         return self._scored.sum() > max(1, self.movable.sum())
 
+    def classes_of(self, chosen: np.ndarray) -> np.ndarray:
+        """The classes whose biases the weights of the `chosen` groups move."""
+        return np.zeros(0, dtype=np.int64) if self._class_of is None else np.unique(self._class_of[chosen])
+
     def shifted(self, weights: np.ndarray, verdict: Verdict) -> np.ndarray:
         """Weights that move the classes' logits by about the verdict's shift."""
         if self._class_of is None:
