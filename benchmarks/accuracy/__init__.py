@@ -1,1 +1,1 @@
-"""Worst-group test accuracy of `refit_head` and `GroupDROLoss` beside their peers."""
+"""Worst-group test accuracy of `tune=True`, `floors=` and `GroupDROLoss` beside their peers."""

@@ -1,48 +1,63 @@
-"""Print the accuracy tables: python -m benchmarks.accuracy [--quick] [--tasks images text end-to-end]
+"""Print the accuracy tables: python -m benchmarks.accuracy [--only heads floors costs end-to-end] [--plot FILE]
 
-Each result is saved when it is known, so an interrupted run resumes. Delete the results folder to measure again.
+Each result is saved when it is known, so an interrupted run resumes. Delete a method's folder to measure it again.
 """
 
 import argparse
-import re
 from functools import partial
 from pathlib import Path
 
-from benchmarks.accuracy import heads, networks
+from benchmarks.accuracy import comparison, costs, floors, networks, plot
+from benchmarks.accuracy.peers import PEERS
 from benchmarks.accuracy.scores import measure, table
-from benchmarks.fashion import spurious_features, spurious_images
+from benchmarks.accuracy.tasks import DEVELOPMENT, RESERVED
+from benchmarks.fashion import spurious_images
 from benchmarks.feature_cache import FOLDER
-from benchmarks.sentences import newsgroup_features
 
-SEEDS = (0, 1, 2)
-TASKS = ("images", "text", "end-to-end")
+PARTS = ("heads", "floors", "costs", "end-to-end")
+SECTIONS = {"Reserved tasks": list(RESERVED), "Development tasks": list(DEVELOPMENT)}
 
 
-def run(task: str, quick: bool, folder: Path) -> str:
-    """The table of one task. Quick mode has one seed and about a twentieth of the rows."""
-    sizes = (512, 100, 200) if quick else (10000, 1200, 4000)
-    load, methods = {
-        "images": (partial(spurious_features, sizes=sizes), heads.METHODS),
-        "text": (partial(newsgroup_features, stride=20 if quick else 1), heads.METHODS),
-        "end-to-end": (partial(spurious_images, sizes=sizes), networks.METHODS),
-    }[task]
-    results = {name: [] for name in methods}
-    for seed in SEEDS[:1] if quick else SEEDS:
-        train, validation, test = load(seed)
-        for name, method in methods.items():
-            path = folder / (task + "-quick" * quick) / f"{re.sub(r'[^a-z0-9]+', '-', name.lower())}-seed{seed}.json"
+def heads(seeds: range, folder: Path, image: Path | None) -> str:
+    methods = [*PEERS, comparison.OURS]
+    results = {
+        name: comparison.run_task(name, draw, seeds, folder, methods) for name, draw in (DEVELOPMENT | RESERVED).items()
+    }
+    if image is not None:
+        plot.draw(results, SECTIONS, image)
+    parts = [
+        f"{title}\n\n{comparison.accuracy_table(results, tasks)}\n\n{comparison.summary(results, tasks)}"
+        for title, tasks in SECTIONS.items()
+    ]
+    return "\n\n".join([*parts, f"All tasks\n\n{comparison.summary(results, list(results))}"])
+
+
+def end_to_end(seeds: range, folder: Path) -> str:
+    results = {name: [] for name in networks.METHODS}
+    for seed in seeds:
+        train, validation, test = spurious_images(seed, (10000, 1200, 4000))
+        for name, method in networks.METHODS.items():
+            path = folder / "end-to-end" / f"{comparison.file_name(name)}-seed{seed}.json"
             results[name].append(measure(path, partial(method, train, validation, seed), test))
     return table(results)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
-    parser.add_argument("--quick", action="store_true", help="one seed and few rows")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--results", type=Path, default=FOLDER.parent / "accuracy", help="where results are saved")
+    parser.add_argument("--plot", type=Path, help="where to draw the heads' worst-group accuracies")
     arguments = parser.parse_args()
-    for task in arguments.tasks:
-        print(f"## {task}\n\n{run(task, arguments.quick, arguments.results)}\n", flush=True)
+    seeds, folder = range(arguments.seeds), arguments.results
+    parts = {
+        "heads": partial(heads, seeds, folder, arguments.plot),
+        "floors": partial(floors.table, seeds, folder, list(floors.CASES)),
+        "costs": partial(costs.table, DEVELOPMENT | RESERVED, folder),
+        "end-to-end": partial(end_to_end, seeds, folder),
+    }
+    for name in arguments.only:
+        print(f"## {name}\n\n{parts[name]()}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -27,18 +28,28 @@ def best_on(validation: Split, candidates: Iterable[tuple[nn.Module, str]]) -> t
     return max(candidates, key=lambda candidate: accuracies(candidate[0], validation))
 
 
+def remembered(path: Path, compute: Callable[[], Any]) -> Any:
+    """The JSON value in `path`, computed and saved if it is not there."""
+    if not path.exists():
+        value = compute()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps(value))
+        partial.replace(path)
+    return json.loads(path.read_text())
+
+
 def measure(path: Path, train: Callable[[], tuple[nn.Module, str]], test: Split) -> Scores:
     """Train and score, unless `path` already holds the result. The time is this process's CPU time."""
-    if not path.exists():
+
+    def scores() -> Scores:
         start = time.process_time()
         model, note = train()
         seconds = time.process_time() - start
         worst, mean = accuracies(model, test)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_text(json.dumps({"worst": 100 * worst, "mean": 100 * mean, "seconds": seconds, "note": note}))
-        partial.replace(path)
-    return json.loads(path.read_text())
+        return {"worst": 100 * worst, "mean": 100 * mean, "seconds": seconds, "note": note}
+
+    return remembered(path, scores)
 
 
 def table(results: dict[str, list[Scores]]) -> str:

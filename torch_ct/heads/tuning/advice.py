@@ -31,7 +31,8 @@ def warn_of_unmet_floors(names: list[Hashable], verdict: Verdict, allowed: np.nd
     ]
     if unmet:
         warn(
-            f"these floors were not met on held-out rows: {'; '.join(unmet[:_NAMED])}. The head is a compromise between them and the accuracy over all rows."
+            f"these floors were not met on held-out rows: {'; '.join(unmet[:_NAMED])}. "
+            "The head is a compromise between them and the accuracy over all rows."
         )
 
 

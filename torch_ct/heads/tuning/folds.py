@@ -25,11 +25,11 @@ class ByExample:
 
 @dataclass(frozen=True)
 class Folds:
-    """Both arrays are in the order of the table. Rows with one entry in `clusters` are one group's part of a set."""
+    """Both arrays are in the order of the table. Rows with one entry in `sets`, on any rank, belong together."""
 
     count: int
     ids: np.ndarray
-    clusters: np.ndarray | None = None
+    sets: np.ndarray | None = None
 
     @classmethod
     def none(cls, data: HeadData, held_out: bool) -> "Folds":
@@ -56,7 +56,7 @@ class Folds:
         # Each rank starts where the last one stopped, or small shards would fill only the first folds.
         first = sum(sizes[: dist.get_rank(data.ranks.group)]) if len(sizes) > 1 else 0
         ids = (_dealing_order(_strata(data, units, len(distinct))) + first) % count
-        return cls(count, ids[units].astype(np.int32), _clusters(data, units) if has_tokens else None)
+        return cls(count, ids[units].astype(np.int32), units + first if has_tokens else None)
 
     @classmethod
     def _from_ids(cls, data: HeadData, folds: Any) -> "Folds":
@@ -69,7 +69,7 @@ class Folds:
         if len(names) <= _MOST_IDS:
             return cls(len(names), units.astype(np.int32))
         ids = _dealing_order(np.min(ranks.gather(_strata(data, units, len(names))), axis=0)) % DEFAULT_FOLDS
-        return cls(DEFAULT_FOLDS, ids[units].astype(np.int32), _clusters(data, units))
+        return cls(DEFAULT_FOLDS, ids[units].astype(np.int32), units)
 
 
 def _strata(data: HeadData, units: np.ndarray, count: int) -> np.ndarray:
@@ -86,7 +86,3 @@ def _strata(data: HeadData, units: np.ndarray, count: int) -> np.ndarray:
 def _dealing_order(strata: np.ndarray) -> np.ndarray:
     """Each unit's place when the strata are shuffled and laid end to end."""
     return np.lexsort((np.random.default_rng(0).random(len(strata)), strata)).argsort()
-
-
-def _clusters(data: HeadData, units: np.ndarray) -> np.ndarray:
-    return np.unique(units * len(data.names) + data.losses.table.groups, return_inverse=True)[1]

@@ -28,8 +28,8 @@ class SmoothErrors:
         counts, reach = np.maximum(predictions.counts, 1), _REACH * rows.mean(np.abs(margins[:, 0]))[rows.groups]
         nearest = margins[:, 0].clip(-reach, reach)
         variances = rows.variance(nearest) + _LEAST_SPREAD**2
-        typical = np.average(variances, weights=np.minimum(rows.counts, _BORROWED_ROWS))
-        pooled = (counts * variances + _BORROWED_ROWS * typical) / (counts + _BORROWED_ROWS)
+        typical = float(np.quantile(variances, 0.5, method="inverted_cdf", weights=rows.counts.clip(0, _BORROWED_ROWS)))
+        pooled = variances * (typical / variances) ** (_BORROWED_ROWS / (counts + _BORROWED_ROWS))
         self.unit = math.sqrt(typical)
         # The margins are drawn in towards their mean, so that with the noise they have the pooled variance.
         blur = _BLUR * counts**_BLUR_POWER

@@ -16,6 +16,8 @@ from torch_ct.problem.tolerance import Budget
 
 Value = TypeVar("Value")
 
+LEAST_TO_CERTIFY = 3  # passes that bound a head as it is, and witness that
+
 
 class BudgetSpentError(Exception):
     """The share of the budget that this stage may use is spent."""
@@ -46,7 +48,8 @@ class Meter:
     def start_pass(self, gradient: bool) -> None:
         """Count a pass, or raise on every rank if it may not be made. A collective."""
         passes = self.gradient_calls + self.value_calls + 1
-        spent = passes > self.share * self.budget.passes or self.seconds > self.share * self.budget.seconds
+        most_passes = min(self.share * self.budget.passes, self.budget.passes - LEAST_TO_CERTIFY)
+        spent = passes > most_passes or self.seconds > self.share * self.budget.seconds
         interrupted, spent = map(any, zip(*self.ranks.gather((self._interrupted, spent)), strict=True))
         if interrupted:
             raise KeyboardInterrupt

@@ -82,9 +82,8 @@ class Scorer:
         totals, squares = (np.bincount(members, terms, groups) for terms in (shares, shares**2))
         masses = np.bincount(positions, data.masses, groups)
         clusters = None
-        if folds.clusters is not None:
-            parts = data.ranks.gather(folds.clusters)
-            clusters = np.concatenate([own * len(parts) + rank for rank, own in enumerate(parts)])
+        if folds.sets is not None:
+            clusters = np.unique(self._joined(folds.sets) * groups + members, return_inverse=True)[1]
         self.rows = HeldOutRows(
             members,
             shares,

@@ -15,8 +15,9 @@ from torch_ct.heads.data import HeadData
 from torch_ct.heads.options import FitOptions
 from torch_ct.heads.solving import FittedHead, HeadProblems
 from torch_ct.heads.tuning.descent import Descent
+from torch_ct.heads.tuning.floors import FloorSearch
 from torch_ct.heads.tuning.folds import Folds
-from torch_ct.heads.tuning.meter import BudgetSpentError, Meter
+from torch_ct.heads.tuning.meter import LEAST_TO_CERTIFY, BudgetSpentError, Meter
 from torch_ct.heads.tuning.plan import Plan
 from torch_ct.heads.tuning.search import Search
 from torch_ct.heads.tuning.stack import Stack
@@ -26,7 +27,6 @@ from torch_ct.problem.warn import warn
 _BIAS_DECAY = 1e-8  # the bias is almost free; a certificate needs some ridge on every parameter
 _SEARCH_SHARE, _REFIT_SHARE = 0.6, 0.75  # of a budget, by the end of each stage; the rest is for the certificate
 _REFIT_PRECISION, _REFIT_STEPS = 0.003, 30
-_PASSES_AFTER_CTRL_C = 3  # to bound the head as it is, and witness that
 
 
 class Tuner:
@@ -50,7 +50,8 @@ class Tuner:
 
     def choose(self, anchor: Tensor, start: Tensor) -> np.ndarray:
         """Search until the end, the budget or Ctrl-C, and return the offsets. `start` is the first best head."""
-        self._head, search = start, Search(self._plan, self._meter)
+        self._head = start
+        search = (Search if self._plan.allowed is None else FloorSearch)(self._plan, self._meter)
         anchor = anchor.view(self._data.targets.outputs, -1)
         try:
             with self._meter.running():
@@ -71,7 +72,7 @@ class Tuner:
         """Solve `problems`, which have the chosen offsets, with what is left of the budget."""
         meter, budget = self._meter, self._options.budget
         passes = budget.passes - meter.gradient_calls - meter.value_calls
-        passes = min(passes, _PASSES_AFTER_CTRL_C) if self._interrupted else passes
+        passes = min(passes, LEAST_TO_CERTIFY) if self._interrupted else passes
         left = replace(budget, passes=passes, seconds=max(0.0, meter.leaders(budget.seconds - meter.seconds)))
         start = problems.layout.round(self._data.ranks.broadcast(self._head.clone()))
         bias_decay = self._bias_decay if problems.layout.bias else None

@@ -13,6 +13,7 @@ from torch_ct.heads.tuning.predictions import Predictions
 _LEAST_NOISE = 0.0125  # of a row's standard deviation: half a point of accuracy, however many rows there are
 _NEGLIGIBLE = 0.0025  # of a row's standard deviation: a tenth of a point of accuracy
 _DAMPING = 0.25  # the cost of shifting every class by one unit is half of this, in a row's standard deviations
+_DIGITS = 12  # of an accuracy, so that 85 rows of 100 are not just under 0.85
 _SHIFT_TRIALS = 30
 _LONGEST_SHIFT = 1.0  # in units; further off, a row's nearest rivals are no longer the ones that were kept
 
@@ -48,7 +49,7 @@ def judge(predictions: Predictions, goal: Goal, by_accuracy: bool, movable: np.n
     """`movable` marks the classes whose biases the weights can shift."""
     rows, counts, shift = predictions.rows, np.maximum(predictions.counts, 1), np.zeros(len(movable))
     losses = rows.mean(predictions.losses)
-    accuracies = None if predictions.wrong is None else (1 - rows.mean(predictions.wrong)).clip(0, 1)
+    accuracies = None if predictions.wrong is None else (1 - rows.mean(predictions.wrong)).round(_DIGITS).clip(0, 1)
     smooth = SmoothErrors(predictions, len(movable)) if by_accuracy and predictions.margins is not None else None
     if by_accuracy and accuracies is not None:
         errors = 1 - accuracies if smooth is None else smooth.errors(shift)
