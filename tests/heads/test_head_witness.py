@@ -119,3 +119,13 @@ def test_an_oracle_that_lies_is_caught(monkeypatch):
 def test_features_that_overflow_the_heads_dtype_are_named():
     with pytest.raises(ValueError, match=r"overflow that dtype, pass dtype=torch\.float64"):
         fit_head(X * math.pow(2, 17), Y, G, dtype=torch.float16, standardize=True)
+
+
+@pytest.mark.filterwarnings("ignore:not certified")
+def test_the_rounding_of_large_outputs_is_charged():
+    features, targets = X[:60].float(), 1e5 + X[:60, 0] + X[60:120, 0]
+    for shift in range(4):
+        fit = fit_head(features, targets + shift, G[:60], "mse", 1e-12)
+        losses = (fit.head(features)[:, 0] - (targets + shift)).square()
+        ridge = 1e-12 / 2 * sum(parameter.double().square().sum() for parameter in fit.head.parameters())
+        assert max(losses[k == G[:60]].mean() for k in range(3)) + ridge <= fit.certificate.upper * (1 + 8e-6)

@@ -19,6 +19,9 @@ from torch_ct.problem.tolerance import Tolerance
 
 _EPSILON = torch.finfo(torch.float64).eps
 _MARGIN = 2  # times a measured rounding error, since batches of another size round differently
+# An output is a sum of terms that each round, so a head gets this many times a loss's usual allowance: 8e-6 of the loss
+# in float32. In half precision the usual allowance is coarse enough.
+_HEADROOM = 4
 _UNSTABLE = 1e-4  # of a loss: what a formula such as log(1 - sigmoid(z)) may lose and still be the same function
 
 _HEAD_CAUSE = (
@@ -33,9 +36,9 @@ _LOSS_CAUSE = (
 
 @dataclass
 class HeadWitness:
-    """Runs the head, and widens the bounds by any rounding beyond that of its outputs. Every call is a collective.
+    """Runs the head, and widens the bounds by any rounding beyond that of the losses. Every call is a collective.
 
-    That happens where an output is a small difference of large terms, as with a column of timestamps.
+    That happens where an output is large, or a small difference of large terms, as with a column of timestamps.
     `head` and `scores` are those of the last call, and `charge` is how much it added to the gap.
     """
 
@@ -67,29 +70,31 @@ class HeadWitness:
         certificate = replace(certificate, losses=dict(zip(certificate.losses, losses, strict=True)))
         return with_bounds(certificate, certificate.lower - drop, certificate.upper + rise, self.tolerance)
 
-    def _rounding(self, scores: Scores, epsilon: float) -> np.ndarray:
-        """What rounding the outputs and the losses to this precision costs, and adding up the rows one by one."""
-        sizes = np.abs(scores.losses) + scores.relative_slopes
+    def _rounding(self, sizes: np.ndarray, epsilon: float) -> np.ndarray:
+        """What rounding numbers of these sizes to this precision costs, and adding up the rows one by one."""
         return (ALLOWANCE * epsilon + _EPSILON * self.data.sizes) * sizes + self.problem.slack
 
     def _head_excess(self, certificate: Certificate, scores: Scores) -> np.ndarray:
         """How far the head's losses may be from the claimed ones, in the groups where that is more than rounding."""
         epsilon = torch.finfo(self.layout.dtype).eps
-        rounding = self._rounding(scores, epsilon)
-        distance = np.abs(scores.losses - np.array(list(certificate.losses.values())))
-        if (distance <= rounding).all() and np.isfinite(distance).all():
-            return np.zeros_like(distance)
-        error = ALLOWANCE * epsilon * self._largest_terms()
-        explained = rounding + error * (scores.slopes + error) + _near_zero(_EPSILON)
-        check_agreement(certificate.losses, scores.losses, explained, _HEAD_CAUSE.format(dtype=self.layout.dtype))
-        return np.where(distance > rounding, _MARGIN * distance, 0.0)
+        headroom = _HEADROOM if self.layout.dtype.itemsize >= 4 else 1
+        of_losses = self._rounding(headroom * np.abs(scores.losses), epsilon)
+        of_outputs = of_losses + ALLOWANCE * epsilon * scores.relative_slopes
+        difference = scores.losses - np.array(list(certificate.losses.values()))
+        distance = np.abs(difference)
+        if not ((distance <= of_outputs).all() and np.isfinite(distance).all()):
+            error = ALLOWANCE * epsilon * self._largest_terms()
+            explained = of_outputs + error * (scores.slopes + error) + _near_zero(_EPSILON)
+            check_agreement(certificate.losses, scores.losses, explained, _HEAD_CAUSE.format(dtype=self.layout.dtype))
+        # Large outputs round coarsely. That is no fault, but `upper` must still cover a loss that it raises.
+        return np.where((difference > of_losses) | (distance > of_outputs), _MARGIN * distance, 0.0)
 
     def _loss_excess(self, scores: Scores) -> np.ndarray:
         """The same for the user's loss as it is written, against its promotion to float64, on the same outputs."""
         if scores.as_written is None:
             return np.zeros_like(scores.losses)
         epsilon = max(scores.written_epsilon, torch.finfo(self.layout.dtype).eps)
-        rounding = self._rounding(scores, epsilon)
+        rounding = self._rounding(np.abs(scores.losses) + scores.relative_slopes, epsilon)
         promoted = dict(zip(self.data.names, scores.losses, strict=True))
         explained = rounding + _UNSTABLE * np.abs(scores.losses) + _near_zero(epsilon)
         check_agreement(promoted, scores.as_written, explained, _LOSS_CAUSE.format(dtype=self.layout.dtype))
