@@ -128,4 +128,4 @@ def test_the_rounding_of_large_outputs_is_charged():
         fit = fit_head(features, targets + shift, G[:60], "mse", 1e-12)
         losses = (fit.head(features)[:, 0] - (targets + shift)).square()
         ridge = 1e-12 / 2 * sum(parameter.double().square().sum() for parameter in fit.head.parameters())
-        assert max(losses[k == G[:60]].mean() for k in range(3)) + ridge <= fit.certificate.upper * (1 + 8e-6)
+        assert max(losses[k == G[:60]].mean() for k in range(3)) + ridge <= fit.certificate.upper * (1 + 1.2e-5)

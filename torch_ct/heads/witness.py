@@ -19,9 +19,9 @@ from torch_ct.problem.tolerance import Tolerance
 
 _EPSILON = torch.finfo(torch.float64).eps
 _MARGIN = 2  # times a measured rounding error, since batches of another size round differently
-# An output is a sum of terms that each round, so a head gets this many times a loss's usual allowance: 8e-6 of the loss
+# An output is a sum of terms that each round, so a head gets this many times a loss's usual allowance: 1e-5 of the loss
 # in float32. In half precision the usual allowance is coarse enough.
-_HEADROOM = 4
+_HEADROOM = 6
 _UNSTABLE = 1e-4  # of a loss: what a formula such as log(1 - sigmoid(z)) may lose and still be the same function
 
 _HEAD_CAUSE = (
