@@ -11,7 +11,7 @@ from torch_ct import ChiSquarePenalty, ConstrainedCertifier, CVaR, GroupDROCerti
 pytestmark = pytest.mark.filterwarnings("ignore:not certified")
 
 X, Y, G = make_data(rows=30, dtype=torch.float32)
-SAVED = Path(__file__).parent / "fixtures" / "checkpoints-1.pt.gz"
+FIXTURES = Path(__file__).parent / "fixtures"
 MU = 0.3
 KINDS = {
     "auto": {},
@@ -115,8 +115,10 @@ def test_bounds_that_were_stale_when_saved_are_not_resumed():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_version_1_opens_whole(kind):
-    saved = torch.load(io.BytesIO(gzip.decompress(SAVED.read_bytes())), weights_only=True)[kind]
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_opens_whole(version, kind):
+    packed = (FIXTURES / f"checkpoints-{version}.pt.gz").read_bytes()
+    saved = torch.load(io.BytesIO(gzip.decompress(packed)), weights_only=True)[kind]
     model, certifier = build(**KINDS[kind])
     certifier.load_state_dict(saved["state"])
     assert [certifier.certificate.lower, certifier.certificate.upper] == saved["bounds"]

@@ -56,13 +56,27 @@ def test_an_oracle_that_lies_is_caught(call, constrained, monkeypatch):
     assert call == "step" or torch.equal(flat(model), before)
 
 
-def test_a_small_lie_of_the_float64_passes_is_charged_to_the_bounds(monkeypatch):
+def test_a_small_lie_is_charged_to_the_bounds(monkeypatch):
     read = WeightedOracle._read
     monkeypatch.setattr(WeightedOracle, "_read", lambda self, x, values: read(self, x, values - 1e-4))
     model = make_model(dtype=torch.float32)
     certificate = from_batch(model, X).solve()
     assert certificate.status is Status.PRECISION_LIMIT
-    assert certificate.upper == pytest.approx(own_objective(model, X), abs=1e-6)
+    assert 0 <= certificate.upper - own_objective(model, X) < 2e-6
+
+
+def test_a_frozen_half_precision_backbone_costs_only_the_allowance_of_its_float32_head():
+    class Halved(nn.Linear):
+        def forward(self, inputs):
+            return super().forward(inputs.bfloat16().tanh().float())
+
+    model = Halved(4, 3)
+    certifier = from_batch(model, X)
+    certificate = certifier.solve()
+    assert certificate.gap < 1e-5 and 0 <= certificate.upper - own_objective(model, X) < 1e-5
+    resumed = from_batch(model, X)
+    resumed.load_state_dict(certifier.state_dict())
+    assert resumed.done and resumed.certificate.upper == certificate.upper
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

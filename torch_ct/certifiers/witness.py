@@ -15,6 +15,7 @@ from torch_ct.oracles.precision import ALLOWANCE
 from torch_ct.problem.problem import Problem
 from torch_ct.problem.tolerance import Tolerance
 
+_WORTH_A_RESTART = 10  # times a smaller gap; a second run costs about as much as the first
 _CAUSE = (
     "The likely cause is a view of a parameter that was made outside the closure, such as `w = model.weight[0]` or "
     "`.data`: make it inside. Or two parameters share memory, the code keeps state between calls or depends on whether "
@@ -53,7 +54,7 @@ class ModelWitness:
         if within(seen, claimed, self._agreement.usual(claimed)):
             return certificate
         widened = self._widened(result, seen, problem)
-        if within(seen, claimed, self._agreement.half_the_digits(claimed)) and not self._native_may_certify(widened):
+        if within(seen, claimed, self._agreement.half_the_digits(claimed)) and not self._native_may_do_better(widened):
             return widened
         if not self._is_caused_by_precision(x, claimed, seen):
             return widened
@@ -97,12 +98,13 @@ class ModelWitness:
 
         return self._losses.total(one_pass)
 
-    def _native_may_certify(self, widened: Certificate) -> bool:
-        """Whether the widening has cost the tolerance, and the two allowances of a run in the model's dtype do not."""
+    def _native_may_do_better(self, widened: Certificate) -> bool:
+        """Whether widening has cost the tolerance, and a run in the model's own dtype could do much better."""
         precision = self._losses.precision
-        allowances = 2 * ALLOWANCE * precision.epsilon * abs(widened.upper)
-        lost = widened.status is Status.PRECISION_LIMIT and allowances < self._tolerance.at(widened.upper)
-        return lost and all(self._losses.ranks.gather(precision.has_two_forms))
+        native_gap = 2 * ALLOWANCE * precision.epsilon * abs(widened.upper)
+        worthwhile = native_gap < max(self._tolerance.at(widened.upper), widened.gap / _WORTH_A_RESTART)
+        lost = widened.status is Status.PRECISION_LIMIT
+        return lost and worthwhile and all(self._losses.ranks.gather(precision.has_two_forms))
 
     def _is_caused_by_precision(self, x: Tensor, claimed: np.ndarray, seen: np.ndarray) -> bool:
         """Whether a disagreement goes when float64 is given up. If not, it must be rounding noise, or this raises."""
