@@ -35,7 +35,7 @@ class LowerModel:
         gain = self._distance(problem, other) * (theta * (1 - theta) * (1 - ROUNDOFF))
         mean = (1 - theta) * self.value + theta * other.value
         value = mean + gain - _MIX_ROUNDOFF * ((1 - theta) * self.value.abs() + theta * other.value.abs())
-        y = self.y if other.y is self.y else (1 - theta) * self.y + theta * other.y
+        y = np.where(other.y == self.y, self.y, (1 - theta) * self.y + theta * other.y)
         return LowerModel(value, torch.lerp(self.bottom, other.bottom, theta), y)
 
     def best_theta(self, problem: Problem, other: "LowerModel") -> Tensor:

@@ -150,6 +150,11 @@ class Simplex(CappedSimplex):
     def __repr__(self) -> str:
         return f"Simplex({len(self.high)})"
 
+    def vertex(self, slope: np.ndarray) -> np.ndarray:
+        vertex = np.zeros(len(slope))
+        vertex[slope.argmax()] = 1.0
+        return vertex
+
 
 class Polytope(Domain):
     """The bounded, nonempty set `A y <= b`, as a `domain` for `solve_saddle`.
