@@ -17,12 +17,14 @@ from torch_ct.heads.tuning.plan import Plan
 from torch_ct.heads.tuning.verdict import Verdict, judge
 
 _PRECISION, _STEPS = 0.02, 12  # of a round's fit; errors move less than their noise beyond this
+_STEPS_TO_CANDIDATE = 100  # the user's weight decays may be far from the last fit
 DECAY_STEP = math.sqrt(10)
 _WEAKEST, _STRONGEST = 1e-8, 1e5  # multiples of the first weight decay
-_CLEARLY_WORSE = 3  # negligible differences; a walk that has lost so much does not try once more
+_CLEARLY_WORSE = 2  # negligible differences; a walk that has lost so much does not try once more
 _PULLS, _PATIENCE = 8, 3  # rounds of reweighting in all, and since the last that helped
 _SETTLING_ROUNDS = 4
-_STILL_LEARNING = 0.01  # the relative fall in held-out loss, and the error, above which a flat error may yet drop
+_STILL_LEARNING = 0.002  # a relative fall in the held-out loss that is worth following
+_SOLVED = 0.01  # an error rate that leaves nothing to wait for, though the loss of separable rows falls for ever
 
 
 @dataclass(frozen=True)
@@ -67,19 +69,20 @@ class Search:
         for decay in decays:
             new = self._after(last, decay, pull=self._pulls_freely and self._reweighting.can_pull)
             gain = float(new.verdict.sensitivities @ (last.verdict.losses - new.verdict.losses))
+            clearly_worse = new.verdict.promise - lead.verdict.promise > _CLEARLY_WORSE * new.verdict.negligible
             if _advantage(new, lead) > 0:
                 lead, misses, flat = new, 0, False
-            elif not (flat and self._may_yet_drop(new, gain, last_gain)):
-                misses += 1 + (_advantage(new, lead) < -_CLEARLY_WORSE * new.verdict.negligible)
+            elif (clearly_worse and not flat) or not self._may_yet_drop(new, gain, last_gain):
+                misses += 1 + clearly_worse
             if misses >= 2 and not to_the_end:
                 break
             last, last_gain = new, gain
         return lead
 
     def _may_yet_drop(self, new: Round, gain: float, last_gain: float) -> bool:
-        """Under far too strong a ridge the error is flat, but the held-out loss falls, or falls ever faster."""
+        """While the ridge holds a column back, the error can be flat, but the held-out loss falls, or ever faster."""
         falling = gain > _STILL_LEARNING * abs(new.verdict.sensitivities @ new.verdict.losses) or gain > last_gain > 0
-        return falling and not (self._plan.by_accuracy and new.verdict.errors.max() < _STILL_LEARNING)
+        return falling and not (self._plan.by_accuracy and new.verdict.errors.max() < _SOLVED)
 
     def _reweight(self, lead: Round) -> Round:
         last, since_lead = lead, 0
@@ -108,7 +111,8 @@ class Search:
     def _round(self, decay: float, weights: np.ndarray, pulls: int) -> Round:
         descent, meter = self._descent, self._meter
         weights = meter.leaders(weights)
-        losses = descent.minimize(weights, decay, self._precision, _STEPS)
+        steps = _STEPS if self._plan.candidates is None else _STEPS_TO_CANDIDATE
+        losses = descent.minimize(weights, decay, self._precision, steps)
         meter.start_pass(gradient=False)
         predictions = self._plan.scorer.predict(descent.heads, self._plan.floored_classes)
         if not np.isfinite(predictions.losses).all():

@@ -26,7 +26,7 @@ from torch_ct.problem.warn import warn
 
 _BIAS_DECAY = 1e-8  # the bias is almost free; a certificate needs some ridge on every parameter
 _SEARCH_SHARE, _REFIT_SHARE = 0.6, 0.75  # of a budget, by the end of each stage; the rest is for the certificate
-_REFIT_PRECISION, _REFIT_STEPS = 0.003, 30
+_REFIT_PRECISION, _REFIT_STEPS = 0.003, 100
 
 
 class Tuner:
