@@ -12,6 +12,7 @@ from torch_ct.heads.tuning.predictions import Predictions
 
 _LEAST_NOISE = 0.0125  # of a row's standard deviation: half a point of accuracy, however many rows there are
 _NEGLIGIBLE = 0.0025  # of a row's standard deviation: a tenth of a point of accuracy
+_FEW_ROWS = 900  # below this, what is negligible grows with the noise
 _DAMPING = 0.25  # the cost of shifting every class by one unit is half of this, in a row's standard deviations
 _DIGITS = 12  # of an accuracy, so that 85 rows of 100 are not just under 0.85
 _SHIFT_TRIALS = 30
@@ -49,7 +50,7 @@ def judge(predictions: Predictions, goal: Goal, by_accuracy: bool, movable: np.n
     """`movable` marks the classes whose biases the weights can shift."""
     rows, counts, shift = predictions.rows, np.maximum(predictions.counts, 1), np.zeros(len(movable))
     losses = rows.mean(predictions.losses)
-    accuracies = None if predictions.wrong is None else (1 - rows.mean(predictions.wrong)).round(_DIGITS).clip(0, 1)
+    accuracies = None if predictions.wrong is None else (1 - rows.mean(predictions.wrong)).clip(0, 1).round(_DIGITS)
     smooth = SmoothErrors(predictions, len(movable)) if by_accuracy and predictions.margins is not None else None
     if by_accuracy and accuracies is not None:
         errors = 1 - accuracies if smooth is None else smooth.errors(shift)
@@ -66,7 +67,8 @@ def judge(predictions: Predictions, goal: Goal, by_accuracy: bool, movable: np.n
         shift = _best_shift(smooth, goal, noise, movable, deviation)
         promise, sensitivities = goal.cost(smooth.errors(shift), noise)
         shift *= smooth.unit
-    return Verdict(losses, accuracies, counts, errors, cost, promise, shift, sensitivities, _NEGLIGIBLE * deviation)
+    negligible = _NEGLIGIBLE * deviation * math.sqrt(max(1.0, _FEW_ROWS / rows.counts.sum()))
+    return Verdict(losses, accuracies, counts, errors, cost, promise, shift, sensitivities, negligible)
 
 
 def _best_shift(
