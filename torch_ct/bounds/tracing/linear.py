@@ -153,7 +153,7 @@ def _batch_norm(*args: Any) -> Tensor:
     return (_affine_in({1, 2}) if uses_batch_statistics else _affine_in({1, 2}, {0, 2}))(*args)
 
 
-def _affine_in(*choices: set[int]) -> Rule:
+def _affine_in(*choices: set[int]) -> Callable[..., Tensor]:
     """An operation that is affine in the arguments at any one set of positions, while the others are constant."""
 
     def rule(*args: Any) -> Tensor:
