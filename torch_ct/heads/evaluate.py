@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ct.heads.evaluation import Evaluation, Tally
-from torch_ct.heads.inputs.options import LossOptions
+from torch_ct.heads.inputs.options import LossOptions, is_regression
 from torch_ct.heads.inputs.reading import Labels, read_labels
 from torch_ct.networks.batches import Batches, NoRowsError, Unpack
 from torch_ct.networks.calling import observing, unwrapped
@@ -84,7 +84,9 @@ def evaluate(
     check_confidence(confidence)
     options = LossOptions("cross_entropy" if loss is None else loss, classes, bias=True, ignore_index=ignore_index)
     model, ranks = unwrapped(model), Ranks(process_group)
-    batches, reader = ranks.together(lambda: (Batches(loader, unpack, ranks), LogitReader(model, head, loss == "mse")))
+    batches, reader = ranks.together(
+        lambda: (Batches(loader, unpack, ranks), LogitReader(model, head, is_regression(loss)))
+    )
     with observing(model), closing(_chunks(model, batches, reader)) as chunks:
         first = ranks.together(lambda: next(chunks, None))
         firsts = [chunk for chunk in ranks.gather(first) if chunk is not None]
@@ -110,7 +112,9 @@ class _Scorer:
     def __init__(self, options: LossOptions, sample: Chunk, blends: bool) -> None:
         self._options = options
         self._exclusive = options.loss != "logistic" and sample.outputs.shape[1] > 1
-        self._probabilities = options.loss != "mse" and are_probabilities(sample.outputs, blends, self._exclusive)
+        self._probabilities = not is_regression(options.loss) and are_probabilities(
+            sample.outputs, blends, self._exclusive
+        )
         if options.loss == "logistic" and not self._probabilities:
             warn_if_like_probabilities(sample.outputs)
         if options.loss == "logistic" and options.classes is None and sample.outputs.shape[1] == 1:

@@ -9,6 +9,7 @@ import numpy as np
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torch_ct.heads.inputs.options import is_regression
 from torch_ct.networks.batches import Batch, Batches, NoRowsError, Unpack
 from torch_ct.networks.cache import FeatureCache
 from torch_ct.networks.calling import observing, unwrapped
@@ -126,7 +127,7 @@ class Network:
         features = reader.features(batch.inputs, len(batch.targets))
         if probe is not None:
             check_rows_stand_alone(reader, probe, batch.inputs, features)
-        ignored = None if self._loss_for(reader.head, batch.targets) == "mse" else self._ignore_index
+        ignored = None if is_regression(self._loss_for(reader.head, batch.targets)) else self._ignore_index
         positions, shape = tuple(features.shape[1:-1]), batch.targets.shape
         return reader, RowLayout.infer(positions, reader.head.outputs, reader.class_axis, shape, ignored), features
 

@@ -4,7 +4,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-_LOSSES = ("cross_entropy", "logistic", "mse")
+from torch_ct.oracles.linear.row_losses import RowLoss, SquaredError
+
+_CLASSIFICATION_LOSSES = ("cross_entropy", "logistic")
+REGRESSION_LOSSES: dict[str, RowLoss] = {"mse": SquaredError()}  # their targets are numbers, one for each output
+
+
+def is_regression(loss: Any) -> bool:
+    return isinstance(loss, str) and loss in REGRESSION_LOSSES
 
 
 @dataclass(frozen=True)
@@ -21,11 +28,12 @@ class LossOptions:
     num_outputs: int | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.loss) and self.loss not in _LOSSES:
-            raise ValueError(f"loss must be one of {list(_LOSSES)} or a callable; got {self.loss!r}")
+        names = [*_CLASSIFICATION_LOSSES, *REGRESSION_LOSSES]
+        if not callable(self.loss) and self.loss not in names:
+            raise ValueError(f"loss must be one of {names} or a callable; got {self.loss!r}")
         if not 0 <= self.label_smoothing <= 1:
             raise ValueError(f"label_smoothing must be between 0 and 1, not {self.label_smoothing}")
-        if self.label_smoothing and (callable(self.loss) or self.loss == "mse"):
+        if self.label_smoothing and (callable(self.loss) or is_regression(self.loss)):
             raise ValueError("label_smoothing applies only to the cross_entropy and logistic losses")
         if self.ignore_index is not None and not isinstance(self.ignore_index, Integral):
             raise TypeError(f"ignore_index must be an integer or None; got {self.ignore_index!r}")

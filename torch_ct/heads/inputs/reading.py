@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_ct.heads.inputs.options import LossOptions
+from torch_ct.heads.inputs.options import LossOptions, is_regression
 from torch_ct.heads.inputs.target_reader import TargetReader
 from torch_ct.heads.inputs.targets import Targets
 from torch_ct.oracles.distributed.ranks import Ranks
@@ -81,7 +81,7 @@ def _without_ignored(array: np.ndarray, options: LossOptions, ranks: Ranks) -> t
 
 
 def _ignored_labels(options: LossOptions) -> set[int]:
-    if options.loss == "mse":
+    if is_regression(options.loss):
         return set()
     labels = {index for index in (options.ignore_index, options.own_ignore_index) if index is not None}
     # A negative label that `classes` names is a class. Another keeps its output, as in PyTorch, and is still ignored.

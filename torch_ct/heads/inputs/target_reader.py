@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_ct.heads.inputs.options import LossOptions
+from torch_ct.heads.inputs.options import REGRESSION_LOSSES, LossOptions, is_regression
 from torch_ct.heads.inputs.own_loss import OwnLoss
 from torch_ct.heads.inputs.targets import Targets
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.oracles.linear.row_losses import CrossEntropy, Logistic, SquaredError
+from torch_ct.oracles.linear.row_losses import CrossEntropy, Logistic
 from torch_ct.problem.labels import class_names, encode, in_order, positions_in
 
 _SUM_TOLERANCE = 1e-3  # of a row of probabilities, which may have been stored in half precision
@@ -45,7 +45,7 @@ class TargetReader:
     def _form(self, own: np.ndarray) -> tuple[bool, tuple[int, ...]]:
         """Whether these targets are class labels, and the shape of one row's."""
         loss, shape = self.options.loss, own.shape[1:]
-        if loss == "mse" or np.prod(shape) > 1:
+        if is_regression(loss) or np.prod(shape) > 1:
             return False, shape
         if own.dtype.kind != "f" or self.options.classes is not None:
             return True, shape
@@ -81,8 +81,8 @@ class TargetReader:
         loss, smoothing, width = self.options.loss, self.options.label_smoothing, int(np.prod(shape))
         names = self._output_names(width)
         values = self.ranks.together(lambda: self._checked_numbers(width))
-        if loss == "mse":
-            return Targets(torch.from_numpy(values), width, SquaredError(), "values")
+        if is_regression(loss):
+            return Targets(torch.from_numpy(values), width, REGRESSION_LOSSES[loss], "values")
         own, unknown = values if self.used is None else values[self.used], np.isnan(values)
         hard = all(self.ranks.gather(bool(((own == 0) | (own == 1) | np.isnan(own)).all())))
         one_hot = hard and width > 1 and all(self.ranks.gather(bool((own.sum(1) == 1).all())))
