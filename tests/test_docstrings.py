@@ -17,7 +17,7 @@ DOCUMENTED["from_loader"] = torch_ct.GroupDROCertifier.from_loader
 
 def described(text):
     """The names that begin an entry, as in `name: ...` or `one, other: ...`."""
-    return {name for names in re.findall(r"^ +([\w, ]+):", text, re.MULTILINE) for name in names.split(", ")}
+    return {name for names in re.findall(r"^ +\**([\w, ]+):", text, re.MULTILINE) for name in names.split(", ")}
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)
@@ -35,7 +35,11 @@ def test_every_argument_is_named_and_described(name):
         arguments = {}  # users never build these
     else:
         arguments = inspect.signature(value).parameters
-    assert not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    if name == "from_loader":  # its **options are for the constructors of subclasses
+        constructor = inspect.signature(torch_ct.GroupDROCertifier).parameters
+        assert constructor.keys() - arguments.keys() == {"group_losses", "group_sizes"}
+    else:
+        assert not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
     public = {argument for argument in arguments if not (dataclasses.is_dataclass(value) and argument.startswith("_"))}
     assert public - described(value.__doc__) == set()
     assert inspect.isclass(value) or "Returns:" in value.__doc__
