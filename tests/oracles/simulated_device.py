@@ -48,7 +48,7 @@ class OnDevice(torch.Tensor):
 def _widens(op, args, kwargs):
     """Whether a copy goes from the device into a float64 tensor."""
     source, dtype = (args[1], args[0].dtype) if op is aten.copy_ else (args[0], kwargs.get("dtype"))
-    return isinstance(source, OnDevice) and dtype == torch.float64
+    return op in (aten.copy_, aten._to_copy) and isinstance(source, OnDevice) and dtype == torch.float64
 
 
 def _run(func, *args, **kwargs):
