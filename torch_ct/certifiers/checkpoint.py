@@ -77,7 +77,7 @@ def resume(state: Mapping[str, Any], task: Task) -> Attempt:
     A collective, in which the first rank's checkpoint decides.
     """
     ranks = task.ranks
-    head = {key: state.get(key) for key in ("problem", "liberties", "fingerprint")}
+    head: dict[str, Any] = {key: state.get(key) for key in ("problem", "liberties", "fingerprint")}
     head, live = ranks.gather((head, state["run"] is not None))[0]
     attempt = Attempt(task, Liberties(**head["liberties"] or {}), settle=True)
     here = _describe(attempt)

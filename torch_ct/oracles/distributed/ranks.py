@@ -24,7 +24,7 @@ class Ranks:
                 "process_group must be a torch.distributed.ProcessGroup that this rank belongs to, such as "
                 f"torch.distributed.group.WORLD; got {process_group!r}"
             )
-        self.group = process_group
+        self.group: Any = process_group
         self.size = 1 if process_group is None else dist.get_world_size(process_group)
         self.leads = process_group is None or dist.get_rank(process_group) == 0
 
