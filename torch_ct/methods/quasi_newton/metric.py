@@ -28,7 +28,7 @@ class Metric:
     @classmethod
     def of(cls, curvature: list[Tensor], regularizer: Ridge, size: int) -> "Metric":
         """The metric of `curvature` plus the regularizer's, or the identity if that cannot be factored."""
-        if not curvature or not torch.stack([part.isfinite().all() for part in curvature]).all():
+        if not curvature or not torch.stack([part.sum() for part in curvature]).sum().isfinite():
             return cls()
         if len(curvature) == 2:
             return cls._kronecker(curvature[0], curvature[1], regularizer)
@@ -53,9 +53,9 @@ class Metric:
         """Gradients in the new variables: F^-1 applied to each row."""
         if self.cholesky is not None:
             if self.shrink is None:
-                return torch.linalg.solve_triangular(self.cholesky.T, rows, upper=True, left=False)
+                return torch.linalg.solve_triangular(self.cholesky, rows.T, upper=False).T
             first, second = rows.chunk(2, 1)
-            difference = torch.linalg.solve_triangular(self.cholesky.T, second - first, upper=True, left=False)
+            difference = torch.linalg.solve_triangular(self.cholesky, (second - first).T, upper=False).T
             return torch.cat([(first + second) * self.shrink, difference], 1)
         if self.bases is None or self.shrink is None:
             return rows

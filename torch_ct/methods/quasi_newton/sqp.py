@@ -38,6 +38,7 @@ from torch_ct.problem.tolerance import Tolerance
 # can lift its loss past the maximum. A monotone search would shorten every such step, and the group would never gain
 # the weight that brings its curvature in.
 _REMEMBERED_VALUES = 10
+_SURE_FALL = 0.01  # of what the step promised; a step that gains this much is accepted without looking back
 _CHEAP = 8  # passes; curvature that costs no more is bought before the first step
 _MAX_ALL_ACTIVE = 300  # a smooth penalty keeps every weight in the QP, whose cost is cubic
 # The weights that give the best lower bound take a QP of their own. It is solved every few steps, and near the end.
@@ -107,7 +108,8 @@ class SQP(FastPath):
         self.float32_passes = self.float32_passes + 1 if in_float32 else 0
         value, noise = self._assess(trial)
         merit = self._merit(trial.losses, trial.ridge) if math.isfinite(value) else value
-        highest = max(self._merit(*earlier) for earlier in self.history)
+        fell = merit <= self.ray.value - _SURE_FALL * self.ray.length * self.ray.decrease
+        highest = self.ray.value if fell else max(self._merit(*earlier) for earlier in self.history)
         if self.ray.accepts(merit, highest - self.ray.value + 2 * noise):
             self._move(trial, value)
         elif trial.exact and math.isfinite(value):
@@ -205,7 +207,10 @@ class SQP(FastPath):
         self._plan(point, *self._whiten(point))
 
     def _whiten(self, point: Linearization) -> tuple[Tensor, Tensor]:
-        return self.metric.whiten(point.jacobian), self.metric.whiten(point.pull[None])[0]
+        if self.metric.cholesky is None:
+            return self.metric.whiten(point.jacobian), self.metric.whiten(point.pull[None])[0]
+        both = self.metric.whiten(torch.cat([point.jacobian, point.pull[None]]))  # the factor is read only once
+        return both[:-1], both[-1]
 
     def _plan(self, point: Linearization, D: Tensor, pull: Tensor) -> None:
         assert self.w is not None and self.recent_w is not None

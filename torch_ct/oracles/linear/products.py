@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _PART_VALUES = 2**16  # a thread needs this many to pay for its start
-_ONEDNN_SIDE = 8  # a thinner product waits on memory, whichever library makes it
+_ONEDNN_SIDE = 32  # a thinner product does not repay the copy that oneDNN makes of its right side
 _ONEDNN_WORK = 2**22  # multiply-adds; a smaller product does not repay oneDNN's set-up
 _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
@@ -39,9 +39,10 @@ def add_over_rows(out: Tensor, left: Tensor, rows: Tensor) -> Tensor:
 def _suits_onednn(left: Tensor, right: Tensor) -> bool:
     """On AMD processors torch's BLAS leaves AVX-512 unused, and takes twice as long as oneDNN."""
     (height, depth), width = left.shape, right.shape[1]
-    large = min(height, depth, width) >= _ONEDNN_SIDE and height * depth * width >= _ONEDNN_WORK
+    if min(height, depth, width) < _ONEDNN_SIDE or height * depth * width < _ONEDNN_WORK:
+        return False
     packed = right.is_contiguous() or right.T.is_contiguous()
-    return large and packed and _HAS_ONEDNN and left.dtype == torch.float32 and left.is_cpu
+    return packed and _HAS_ONEDNN and left.dtype == torch.float32 and left.is_cpu
 
 
 def _split(rows: Tensor) -> tuple[int, int]:

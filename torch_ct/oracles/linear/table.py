@@ -16,7 +16,7 @@ from torch_ct.oracles.linear.storage import is_viewable, memory_of, nonzero_shar
 from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.oracles.parameters import float64_device
 
-_CHUNK_VALUES = 2**20  # features or logits: a CPU's cache holds the chunk from one product to the next
+_CHUNK_VALUES = 2**21  # features or logits: a CPU's cache holds the chunk from one product to the next
 _DEVICE_CHUNK_VALUES = 2**29  # on an accelerator, where each chunk costs some thirty launches
 _DEVICE_CHUNK_SHARE = 1 / 16  # of its memory for a chunk in float64; a pass holds about three such arrays
 _DEVICE_COPY_SHARE = 1 / 4  # of its memory for a sorted copy of the features, and as much for their slopes
@@ -93,7 +93,7 @@ class Table:
 
     def _chunk_length(self) -> int:
         if self.is_sparse:
-            return max(64, int(min(_CHUNK_VALUES / self._outputs, 4 * _CHUNK_VALUES / self.row_values)))
+            return max(64, int(min(_CHUNK_VALUES / self._outputs, 2 * _CHUNK_VALUES / self.row_values)))
         values = _CHUNK_VALUES
         if self.home.type != "cpu":
             values = min(_DEVICE_CHUNK_VALUES, int(_DEVICE_CHUNK_SHARE * memory_of(self.home) / 8))
