@@ -3,15 +3,21 @@
 import subprocess
 import sys
 from functools import partial
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 
 from tests.linear import DECAY, assert_true_bounds, make_data, make_model
 from torch_ct import GroupDROCertifier, Simplex, fit_head, solve_saddle
+from torch_ct.methods.quasi_newton import sketched
 from torch_ct.oracles import parameters
 from torch_ct.oracles.linear import losses as head
+from torch_ct.oracles.linear import table
+from torch_ct.oracles.linear.chunk import Chunk
+from torch_ct.oracles.linear.row_losses import CrossEntropy
 
 X, Y, G = make_data(rows=400, columns=30, dtype=torch.float32)
 
@@ -33,13 +39,18 @@ def run_closures(device, vector=False, **options):
     return GroupDROCertifier(model, stacked if vector else losses, DECAY, **options).solve(), model
 
 
+def run_sketched(device):
+    with mock.patch.object(sketched, "_DEAR_JACOBIAN", 0.0):
+        return run_head(device, tol=1e-3)
+
+
 def run_loader(device):
     model, loss = make_model(30, dtype=torch.float32).to(device), partial(F.cross_entropy, reduction="none")
     return GroupDROCertifier.from_loader(model, [(X, Y, G)], loss, DECAY, tol=1e-2).solve(), model
 
 
 def check_results_stay_on(device):
-    for run in (run_head, run_closures, run_loader, partial(run_closures, vector=True, tol=1e-2)):
+    for run in (run_head, run_sketched, run_closures, run_loader, partial(run_closures, vector=True, tol=1e-2)):
         certificate, model = run(device)
         assert certificate.certified and model.weight.device.type == device.type
         judged = make_model(30, dtype=torch.float32)
@@ -84,6 +95,35 @@ def check_a_widening_copy_is_refused(device):
             copy(ones)
 
 
+def check_sums_by_group(device):
+    members = np.repeat([2, 0, 1, 0], [1, 3000, 7, 600])
+    terms, totals = torch.randn(2, len(members), dtype=torch.float64), torch.zeros(3, 2, dtype=torch.float64).to(device)
+    Chunk(slice(0, len(members)), members).add_by_group(totals, terms.to(device))
+    torch.testing.assert_close(totals.cpu(), torch.stack([terms[:, members == k].sum(1) for k in range(3)]))
+
+
+def check_launches_at_the_shape_of_imagenet(simulated, groups):
+    """On a device with 80 GB. Ten groups get a Jacobian; a thousand get one weighted gradient."""
+    rows, width, classes, device = 1_281_167, 2048, 1000, simulated.DEVICE
+    labels, w = np.arange(rows) % classes, np.full(groups, 1 / groups)
+    data = table.Table(torch.empty(rows, width, device=device), np.arange(rows), labels % groups, classes)
+    sizes = {"groups": groups, "outputs": classes, "total_rows": rows, "values_per_row": width}
+    losses = head.HeadLosses(data, torch.from_numpy(labels), np.ones(rows), CrossEntropy(), bias=True, **sizes)
+
+    def by_weights(x, in_float32):
+        losses.forward(x, in_float32)
+        losses.backward(x, w, in_float32)
+
+    for in_float32 in (True, False):
+        for _ in range(2):  # the first pass also makes the sorted copy
+            x = torch.empty(classes * (width + 1), dtype=torch.float64, device=device)
+            simulated.LAUNCHES.clear(), simulated.UPLOADS.clear()
+            losses._forward = None
+            (losses.jacobian if groups == 10 else by_weights)(x, in_float32)
+        print(f"{groups} groups, float32 {in_float32}: {len(simulated.LAUNCHES)} launches, uploads {simulated.UPLOADS}")
+        assert 0 < len(simulated.LAUNCHES) <= 300 and sum(simulated.UPLOADS) <= groups
+
+
 def test_on_a_simulated_accelerator():
     assert subprocess.run([sys.executable, "-m", "tests.oracles.test_devices"], timeout=600).returncode == 0
 
@@ -105,6 +145,13 @@ if __name__ == "__main__":
     check_results_stay_on(simulated_device.DEVICE)
     check_transfers(simulated_device.DEVICE, simulated_device.TRANSFERS)
     check_a_block_makes_no_more_transfers_when_longer(simulated_device.DEVICE, simulated_device.TRANSFERS)
+    check_sums_by_group(simulated_device.DEVICE)
+    with (
+        mock.patch.object(simulated_device, "SHAPES_ONLY", True),
+        mock.patch.object(table, "memory_of", lambda _: 80e9),
+    ):
+        for count in (10, 1000):
+            check_launches_at_the_shape_of_imagenet(simulated_device, count)
     parameters.WITHOUT_FLOAT64.add("simulated")
     simulated_device.REFUSED.add(torch.float64)
     check_a_widening_copy_is_refused(simulated_device.DEVICE)

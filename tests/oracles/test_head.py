@@ -11,7 +11,9 @@ from tests.linear import make_data
 from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.linear import curvature, products, table
+from torch_ct.oracles.linear.chunk import Chunk
 from torch_ct.oracles.linear.row_losses import Logistic
+from torch_ct.oracles.linear.rows import DenseRows
 
 X, LABELS, GROUPS = make_data(rows=200)
 SOFT = X[:, :3].softmax(1)
@@ -78,3 +80,37 @@ def test_an_unknown_target_adds_no_loss_slope_or_curvature():
     loss, inputs = Logistic(masked=True), (X[:, :3].T, SOFT.where(known, torch.nan))
     torch.testing.assert_close(loss.evaluate(*inputs), (expected, slopes.T))
     torch.testing.assert_close(loss.curvature(*inputs)[0], bends.T)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, torch.from_numpy, lambda array: array.astype(np.int8)])
+def test_a_dense_table_of_mostly_zeros_is_read_sparsely(form, monkeypatch):
+    monkeypatch.setattr(table, "_SMALL_VALUES", 0)
+    features = np.random.default_rng(0).choice([0.0, -2.0, 3.0], (200, 50), p=[0.98, 0.01, 0.01])
+    data = table.Table(form(features), np.arange(1, 200), GROUPS.numpy()[1:], 1)
+    scale = torch.linspace(1, 2, 50, dtype=torch.float64)
+    data.standardize(None, scale)
+    ((_, rows),) = data.compact().read(torch.float64)
+    assert data.compact().is_sparse and torch.equal(rows.dense(), torch.from_numpy(features[data.rows]) / scale)
+    data.standardize(scale, scale)  # centred columns have no zeros
+    assert data.compact() is data
+
+
+def test_a_long_segment_is_summed_pairwise():
+    count, totals = 2**20, torch.zeros(2, dtype=torch.float64)
+    Chunk(slice(0, count + 1), np.arange(count + 1) // count).add_by_group(totals, totals.new_full((count + 1,), 0.1))
+    assert abs(totals[0] / (0.1 * count) - 1) < 2e-15 and totals[1] == 0.1  # adding one by one is off by 1e-11
+
+
+def test_large_float32_products_equal_float64_ones():
+    left, right = torch.randn(40, 500), torch.randn(500, 300)
+    for one, other in ((left, right), (left.T.contiguous().T, right.T.contiguous().T), (left, right[:, 1:])):
+        expected = (one.double() @ other.double()).float()
+        torch.testing.assert_close(products.product(one, other), expected, rtol=0, atol=1e-3)
+
+
+def test_a_sample_of_the_rows_keeps_a_rare_column():
+    features = torch.randn(4000, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    features[3:, 0] = 0
+    rows, weights = DenseRows(features), torch.linspace(1, 2, 4000, dtype=torch.float64)
+    whole, sampled = (curvature.moments(rows, weights, True, share) for share in (1.0, 0.1))
+    assert (torch.linalg.eigvals(torch.linalg.solve(whole, sampled)) - 1).abs().max() < 0.4

@@ -40,9 +40,9 @@ class Auto(Method):
         if self._transporting():
             return self._transport()
         if self.fast is None:
-            kind = next(kind for kind in FAST_PATHS if kind.suits(self.oracle.problem))
-            localizer = None if self.transport is None else self.transport.localizer
-            self.fast = kind.start(Handover(self.oracle, self.bracket, self.tolerance, localizer))
+            self.fast = self._start(next(kind for kind in FAST_PATHS if kind.suits(self.oracle.problem)))
+        elif self.fast.is_slow() and SQP.suits(self.oracle.problem):
+            self.fast = self._start(SQP)
         return self.fast.advance()
 
     def patience(self) -> float:
@@ -65,6 +65,10 @@ class Auto(Method):
             return False
         self.fast, self.falling_back, self.gap = None, True, self.bracket.gap
         return True
+
+    def _start(self, kind: type[FastPath]) -> FastPath:
+        localizer = None if self.transport is None else self.transport.localizer
+        return kind.start(Handover(self.oracle, self.bracket, self.tolerance, localizer))
 
     def _transporting(self) -> bool:
         return self.falling_back and not self.bracket.seeks_stationary_point

@@ -42,6 +42,10 @@ class FastPath(Method):
     def start(cls, handover: Handover) -> Self:
         """Begin at the bracket's best point."""
 
+    def is_slow(self) -> bool:
+        """Whether SQP, though its steps cost more, should take over if it can."""
+        return False
+
 
 def exact_pass_is_due(streak: int, float32_passes: int, steps: int) -> bool:
     """Float64 passes come at doubling intervals, so that the bounds and the model never lag far behind.

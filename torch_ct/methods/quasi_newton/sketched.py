@@ -34,7 +34,8 @@ from torch_ct.problem.problem import Problem, Sample
 from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 
-_DEAR_JACOBIAN = 2.0  # passes; where SQP would spend more than this on each step, the sketch is faster
+_DEAR_JACOBIAN = 2.0  # passes; where SQP would spend more than this on each step, the sketch is tried first
+_TRIAL_STEPS = 60  # if the sketch is good it needs fewer; if not, SQP takes a third of its steps
 _PAIRS = 20  # the sketch holds most of the curvature, and each pair is read four times a step
 _FIRST_SKETCH_LASTS = 5  # steps
 _SKETCH_SPACING = 3  # each later sketch is made after this many times the steps of the one before
@@ -43,11 +44,13 @@ _STIFFNESS_GROWTH = 2.0  # when a move of the prior has shrunk the next one by l
 _WANTED_FALL = 2.0
 _MOST_STIFFNESS = 1e8
 _INNER_ACCURACY = 0.3  # the prior moves once x has less to gain than this share of what w gained
+_STIFF_SCALE = 0.2  # L-BFGS shortens the sketch's steps this much only where x is too stiff already
 _FLOOR_SHARE = 0.1  # of even weights, in the sketch's: a group without weight may soon have some again
 _MOST_FALL = 1.5  # times the objective; the losses are positive, so a step that promises more is cut short
 _MOST_SCALE = 1.5  # of the sketch's steps; longer ones overshoot to where the losses are flat, and return slowly
 _FLOAT32_FLOOR = 100 * FLOAT32_NOISE**2  # relative; a step that promises less follows the noise in the gradient
 _LOWER_SHARE = 0.4  # of the tolerance, that the lower bound may still lack when levelling begins
+_NEARLY_DONE = 100  # times the tolerance; from here a change of method would cost more than it saves
 _LEVELLING_FALL = 2.0  # levelling goes on while each pass shrinks the gap by this factor
 _EXPECTED_FALL = 8.0  # a levelling pass is float64 if this gain would make it the last
 
@@ -110,6 +113,9 @@ class Sketched(FastPath):
 
     def private_gap(self) -> float:
         return self.shortfall
+
+    def is_slow(self) -> bool:
+        return self.steps >= _TRIAL_STEPS and self.exact and self.shortfall > _NEARLY_DONE * self._target()
 
     def recover(self) -> bool:
         """Give up the float32 passes, whose noise may be at fault."""
@@ -175,11 +181,11 @@ class Sketched(FastPath):
         self.ray = Ray(sample.x, direction, value, decrease, most / decrease if decrease > most > 0 else 1.0)
         if self.exact and self._lower_is_near():
             self.levelling = Levelling(sample, self._gap_at(sample))
-        elif stepped and decrease < _INNER_ACCURACY * moved and not self._lower_is_near():
+        elif stepped and decrease < _INNER_ACCURACY * moved * min(1.0, self.memory.scale) and not self._lower_is_near():
             self._move_prior(sample, moved)
 
     def _move_prior(self, sample: Sample, moved: float) -> None:
-        was_free, slow = self._free(self.prior), moved > self.moved / _WANTED_FALL
+        was_free, slow = self._free(self.prior), moved > self.moved / _WANTED_FALL and self.memory.scale > _STIFF_SCALE
         self.prior, self.moved, self.ray = sample.y, moved, None
         if slow and self.stiffness < _MOST_STIFFNESS:
             self.stiffness, self.step = _STIFFNESS_GROWTH * self.stiffness, _STIFFNESS_GROWTH * self.step
@@ -238,8 +244,11 @@ class Sketched(FastPath):
         return self.oracle.problem.worst(sample.losses, sample.ridge)[0] - self.bracket.lower
 
     def _lower_is_near(self) -> bool:
+        return self.shortfall < self.lower_share * self._target()
+
+    def _target(self) -> float:
         assert self.point is not None
-        return self.shortfall < self.lower_share * self.tolerance.at(self.point.value)
+        return self.tolerance.at(self.point.value)
 
     def _noise(self, sample: Sample) -> float:
         assert sample.losses is not None

@@ -149,7 +149,7 @@ class Table:
         if rows.dtype == dtype and not keep:
             return rows
         device = self.device_for(dtype)
-        out = torch.empty_like(rows, dtype=dtype, device=device) if keep else self._buffer(len(rows), dtype, device)
+        out = torch.empty(rows.shape, dtype=dtype, device=device) if keep else self._buffer(len(rows), dtype, device)
         return out.copy_(rows.to(device) if dtype == torch.float64 else rows)  # MPS must move, and then cast
 
     def _buffer(self, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -1,0 +1,77 @@
+"""The fast path for many classes, judged by plain torch and by SQP."""
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from scipy import sparse
+
+from benchmarks.speed.workloads import long_tail
+from torch_ct import CVaR, KLPenalty, fit_head
+from torch_ct.methods.quasi_newton import sketched
+from torch_ct.methods.quasi_newton.sqp import SQP
+from torch_ct.oracles.linear import losses, table
+
+DATA = long_tail(12, rows=400, columns=10, noise=1.0, norm=2.0)
+X, Y = torch.from_numpy(DATA.features), torch.from_numpy(DATA.labels)
+DECAY = 1e-3
+
+
+@pytest.fixture
+def sketch_only(monkeypatch):
+    def switch():
+        monkeypatch.setattr(sketched, "_DEAR_JACOBIAN", 0.0)
+        monkeypatch.setattr(losses, "_FLOAT32_FROM", 0)
+        monkeypatch.setattr(SQP, "suits", lambda _: False)
+
+    return switch
+
+
+def passes(fit):
+    return fit.certificate.gradient_calls + fit.certificate.value_calls
+
+
+def test_the_upper_bound_is_that_of_the_head_and_takes_few_passes(sketch_only):
+    sketch_only()
+    fit = fit_head(X, Y, Y, weight_decay=DECAY)
+    weight, bias = (part.detach().double() for part in fit.head.parameters())
+    by_row = F.cross_entropy(F.linear(X.double(), weight, bias), Y, reduction="none")
+    value = max(by_row[k == Y].mean() for k in range(12)) + DECAY / 2 * (weight.square().sum() + bias.square().sum())
+    assert fit.certificate.certified and 0 <= fit.certificate.upper - value < 1e-11 and passes(fit) < 70
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bias_decay": 1e-4 * DECAY},
+        {"uncertainty": CVaR(0.3)},
+        {"uncertainty": KLPenalty(0.1), "bias": False},
+        {"groups": np.arange(400) % 7},
+        {"features": sparse.csr_array(DATA.features), "init": torch.linspace(0, 1, 12 * 11)},
+        {"targets": F.one_hot(Y).float(), "loss": "logistic"},
+        {"features": X.double(), "tol": 1e-10, "rtol": 0},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_its_bounds_overlap_those_of_sqp(options, sketch_only):
+    options = {"features": X, "targets": Y, "groups": Y, "weight_decay": DECAY} | options
+    expected = fit_head(**options).certificate
+    sketch_only()
+    found = fit_head(**options, max_passes=400).certificate
+    assert found.certified and found.lower <= expected.upper and expected.lower <= found.upper
+
+
+def test_slopes_that_do_not_fit_in_memory_are_computed_again(sketch_only, monkeypatch):
+    sketch_only()
+    kept = fit_head(X, Y, Y, weight_decay=DECAY)
+    monkeypatch.setattr(table.Table, "room", lambda *_: 0)
+    again = fit_head(X, Y, Y, weight_decay=DECAY)
+    assert again.certificate.upper == kept.certificate.upper and passes(again) > 1.5 * passes(kept)
+
+
+def test_sqp_takes_over_from_a_slow_sketch(monkeypatch):
+    monkeypatch.setattr(sketched, "_DEAR_JACOBIAN", 0.0)
+    monkeypatch.setattr(sketched, "_TRIAL_STEPS", 3)
+    starts, start = [], SQP.start
+    monkeypatch.setattr(SQP, "start", lambda handover: starts.append(handover.oracle.passes) or start(handover))
+    assert fit_head(X, Y, Y, weight_decay=DECAY).certificate.certified and len(starts) == 1 and starts[0] > 3
