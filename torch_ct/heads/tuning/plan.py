@@ -48,6 +48,7 @@ class Plan:
             self.goal, self.by_accuracy = Floors(rows.masses, scored, self.allowed), True
             start = data.masses / data.masses.sum()
         self.reweighting = Reweighting(data, start, scored[: self._trained], self.by_accuracy)
+        self.first_weights = start if tuning.floors is not None else self.reweighting.tempered(data.sizes)
         floored = np.zeros(len(scored), dtype=bool) if self.allowed is None else self.allowed < 1
         self.floored_classes = self.reweighting.classes_of(floored[: self._trained])
         self.candidates = tuning.decays

@@ -52,7 +52,7 @@ class Search:
     def run(self, descent: Descent) -> None:
         """Unless the plan has candidates, the weight decay walks from its first by half decades."""
         self._descent, first_decay, candidates = descent, self._plan.first_decay, self._plan.candidates
-        lead = self._round(first_decay, self._reweighting.start, 0)
+        lead = self._round(first_decay, self._plan.first_weights, 0)
         if candidates is not None:
             lead = self._walk(lead, candidates[1:], to_the_end=True)
         else:

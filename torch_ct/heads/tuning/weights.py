@@ -29,6 +29,13 @@ class Reweighting:
             self.movable[self._class_of[scored]] = True
         self._rates, self._last_pull = np.full(len(start), _FIRST_RATE), np.zeros(len(start))
 
+    def tempered(self, counts: np.ndarray) -> np.ndarray:
+        """The start, with each class's weight divided among its scored groups by the square roots of their `counts`.
+
+        Equal weights would rest the head on the few rows of the small groups, which costs those groups too.
+        """
+        return self._redivided(self.start, np.sqrt(counts))
+
     @property
     def can_pull(self) -> bool:
         """Whether the weights have any freedom beyond shifting the classes."""
@@ -49,22 +56,21 @@ class Reweighting:
         """A step towards weights that match the goal's sensitivities. A group's rate falls when its pull turns."""
         sensitivities = verdict.sensitivities[: len(weights)]
         wanted = sensitivities / verdict.sensitivities.sum() + _LEAST_SHARE * self.start
-        parts = np.zeros(len(weights), dtype=int) if self._class_of is None else self._class_of
-        parts = np.where(self._scored, parts, parts.max() + 1)
-        pull = np.log(_shares_within(parts, wanted) / _shares_within(parts, weights))
+        pull = np.log(self._redivided(weights, wanted) / weights)
         turn = pull * self._last_pull
         self._rates = np.minimum(self._rates * np.select([turn > 0, turn < 0], [_FASTER, _SLOWER], 1.0), 1.0)
         self._last_pull = pull
-        moved = weights * np.exp(self._rates * pull.clip(-_LONGEST_PULL, _LONGEST_PULL))
-        return self._scaled(weights, np.log(_shares_within(parts, moved) / _shares_within(parts, weights)))
+        return self._redivided(weights, weights * np.exp(self._rates * pull.clip(-_LONGEST_PULL, _LONGEST_PULL)))
+
+    def _redivided(self, weights: np.ndarray, proportions: np.ndarray) -> np.ndarray:
+        """The same total for each class's scored groups, or for all if they split no class, in these proportions."""
+        parts = np.where(self._scored, 1 if self._class_of is None else 1 + self._class_of, 0)
+        shares = proportions / np.bincount(parts, proportions)[parts]
+        return np.where(self._scored, shares * np.bincount(parts, weights)[parts], weights)
 
     def _scaled(self, weights: np.ndarray, logarithms: np.ndarray) -> np.ndarray:
         moved = np.where(self._scored, weights * np.exp(logarithms), 0.0)
         return np.where(self._scored, moved * (self.start[self._scored].sum() / moved.sum()), self.start)
-
-
-def _shares_within(parts: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values / np.bincount(parts, values)[parts]
 
 
 def _class_of_each_group(data: HeadData, classes: int, scored: np.ndarray) -> np.ndarray | None:
