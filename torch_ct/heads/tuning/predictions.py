@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_ct.heads.data import HeadData
 from torch_ct.heads.tuning.folds import Folds
-from torch_ct.heads.tuning.stack import row_losses, stacked_logits
+from torch_ct.heads.tuning.products import Products
+from torch_ct.heads.tuning.stack import row_losses
 
 _RIVALS = 3  # wrong classes kept for each row; a small shift of the biases seldom makes another one win
 _MOST_WATCHED = 8  # classes that are kept besides, since floors may shift them far
@@ -102,17 +103,17 @@ class Scorer:
         return values if self.data.ranks.size == 1 else np.concatenate(self.data.ranks.gather(values))
 
     def _predict_own_rows(self, heads: Tensor, watched: np.ndarray) -> dict[str, np.ndarray]:
-        table, targets = self.data.losses.table, self.data.targets
+        head, table, targets = self.data.losses, self.data.losses.table, self.data.targets
         found: dict[str, np.ndarray] = {"losses": np.empty(len(table.rows))}
         if targets.have_accuracy:
             found["wrong"], labels = np.empty(len(table.rows), np.float32), targets.label_counts()
         if targets.codes is not None:
             shape = len(table.rows), min(_RIVALS + len(watched), max(targets.outputs - 1, 1))
             found["margins"], found["rivals"] = np.empty(shape, np.float32), np.empty(shape, np.int32)
-        for span, _, stacked in stacked_logits(self.data, heads):
+        for span, _, stacked in Products(self.data).logits(heads):
             own_head = torch.from_numpy(self._folds.ids[span]).to(heads.device).long()
             logits, rows = stacked.gather(1, own_head.expand(len(stacked), 1, -1)), table.rows[span]
-            found["losses"][span] = row_losses(self.data, span, logits)[0][0].cpu().numpy()
+            found["losses"][span] = row_losses(head.loss, head.targets[span], logits)[0][0].cpu().numpy()
             if targets.have_accuracy:
                 missed = labels[rows] - targets.correct(logits[:, 0].T, rows)
                 found["wrong"][span] = missed / (1 if targets.codes is not None else targets.outputs)

@@ -8,6 +8,8 @@ from torch_ct.heads.data import HeadData
 from torch_ct.heads.layout import HeadLayout
 from torch_ct.heads.scaling import ColumnStatistics, scaled_layout
 
+_MODEST_MEAN = 10.0  # of a scaled column
+
 
 def tuned_layout(data: HeadData, validation: HeadData | None, dtype: torch.dtype) -> HeadLayout:
     """Centre at the group-balanced mean. Divide each column by its range, and then all to a mean variance of one.
@@ -25,6 +27,9 @@ def tuned_layout(data: HeadData, validation: HeadData | None, dtype: torch.dtype
     parts = [data] if validation is None else [data, validation]
     # Centring needs a bias to fold into, and would fill a sparse matrix.
     centred = data.options.bias and not any(sparse.issparse(part.features.matrix) for part in parts)
+    # Dense features that are mostly zeros are read faster uncentred, and the bias can make up for a modest mean.
+    if centred and all(data.ranks.gather(data.losses.table.compact().is_sparse)):
+        centred = bool((columns.mean.abs() > _MODEST_MEAN * scale).any())
     shift = columns.mean if centred else None
     if validation is not None:
         scaled_layout(validation, dtype, shift, scale)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_ct.heads.data import HeadData
 from torch_ct.heads.tuning.meter import Meter
-from torch_ct.heads.tuning.stack import back_through, product_dtype
+from torch_ct.heads.tuning.products import Products
 
 _DIRECTIONS = 128  # more saved few passes, since the weight decay outweighs the variance of the others
 _VALUES = 2**20  # the most in the matrix of directions, which must stay small beside very wide features
@@ -34,8 +34,9 @@ class Whitening:
         mean = shares.new_zeros(table.width)
         if bias:
             meter.start_pass(gradient=False)
-            for chunk, rows in table.read(product_dtype(data)):
-                mean += back_through(data, rows, shares[None, chunk.span])[0]
+            products = Products(data)
+            for span, rows, _ in products.forward(mean[None]):
+                mean += products.backward(rows, shares[None, span])[0]
             data.ranks.sum(mean)
         count = max(1, min(_DIRECTIONS, table.width, _VALUES // table.width))
         generator = torch.Generator().manual_seed(0)
@@ -70,10 +71,7 @@ class Whitening:
 
 
 def _times_covariance(data: HeadData, basis: Tensor, shares: Tensor, mean: Tensor) -> Tensor:
-    table, dtype = data.losses.table, product_dtype(data)
-    probes = basis.to(dtype).contiguous().to(table.home if dtype == torch.float32 else table.device)
-    image, centre = torch.zeros_like(basis), (basis @ mean).to(dtype)[:, None]
-    for chunk, rows in table.read(dtype):
-        centred = rows.forward(probes).to(table.device).sub_(centre)
-        image += back_through(data, rows, centred.mul_(shares[chunk.span].to(dtype)))
+    products, image, centre = Products(data), torch.zeros_like(basis), (basis @ mean)[:, None]
+    for span, rows, along in products.forward(basis):
+        image += products.backward(rows, along.sub_(centre.to(along.dtype)).mul_(shares[span].to(along.dtype)))
     return data.ranks.sum(image)
