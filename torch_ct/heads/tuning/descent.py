@@ -13,6 +13,8 @@ from torch_ct.heads.tuning.whitening import Whitening
 _PAIRS = 6  # each holds two float32 copies of the stack
 _SHRINK = 0.25  # a step that did not lower the objective is tried again at this length, and none grows faster
 _ROUNDING = 1e-6  # a relative rise in the objective that float32 products can explain
+_STEADY = 0.8  # the curvature's estimate falls no faster, or one flat direction would make the next step overshoot
+_FLAT = 0.02  # of the estimate: the loss is linear here, as an absolute error is far from its targets
 _TINY = 1e-30  # a curvature whose inverse float32 can still hold
 
 
@@ -81,7 +83,8 @@ class Descent:
     def _remember(self, step: Tensor, change: Tensor, moves: Tensor) -> None:
         self._pairs.append((step, change))
         curvature = _dot(step, change).flatten() / moves
-        self._curvature = curvature.maximum(_SHRINK * self._curvature).where(curvature.isfinite(), self._curvature)
+        least = self._curvature * torch.where(curvature < _FLAT * self._curvature, _SHRINK, _STEADY)
+        self._curvature = curvature.maximum(least).where(curvature.isfinite(), self._curvature)
 
     def _direction(self, gradient: Tensor, decays: Tensor, decay: float) -> Tensor:
         """The two-loop recursion. A pair without positive curvature has no effect."""

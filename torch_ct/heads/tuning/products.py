@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_ct.heads.data import HeadData
 from torch_ct.oracles.linear.rows import Rows
 
-_PIECE_VALUES = 2**19  # the most products for one piece on the CPU; a pass holds several arrays of this size
+_PIECE_VALUES = 2**18  # the most products for one piece on the CPU; a pass holds several arrays of this size
 
 
 class Products:
