@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import log_ndtr
 
-_OVERALL = 0.2  # five points over all rows are worth one point of the worst group
+_OVERALL = 0.5  # two points over all rows are worth one of the worst group; less gained the worst group nothing
 _REACH, _NODES = 5.0, 64  # the expected maximum is integrated over so many standard errors, at so many points
 _STIFFNESS = 50.0  # a floor missed by two points costs one point over all rows, and by four points four
 
@@ -22,7 +22,7 @@ class Goal(ABC):
 
 
 class WorstGroup(Goal):
-    """The expected error of the worst group, given how uncertain each is, with a little of the overall error.
+    """The expected error of the worst group, given how uncertain each is, with a part of the overall error.
 
     A group counts by its chance of being the worst, so that differences within the noise move little weight.
     """
