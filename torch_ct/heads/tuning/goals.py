@@ -5,7 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import log_ndtr
 
-_OVERALL = 0.5  # two points over all rows are worth one of the worst group; less gained the worst group nothing
+# The overall error counts for more, the fewer rows the smallest group has, since a gain there is then mostly noise:
+# for half of the worst group's error with 36 rows, and for a tenth with 900.
+_OVERALL_PER_NOISE, _LEAST_OVERALL, _MOST_OVERALL = 3.0, 0.1, 0.5
 _REACH, _NODES = 5.0, 64  # the expected maximum is integrated over so many standard errors, at so many points
 _STIFFNESS = 50.0  # a floor missed by two points costs one point over all rows, and by four points four
 
@@ -27,13 +29,18 @@ class WorstGroup(Goal):
     A group counts by its chance of being the worst, so that differences within the noise move little weight.
     """
 
+    def __init__(self, masses: np.ndarray, scored: np.ndarray, counts: np.ndarray) -> None:
+        super().__init__(masses, scored)
+        fewest = counts.min(initial=np.inf, where=scored)
+        self._overall = float(np.clip(_OVERALL_PER_NOISE / np.sqrt(fewest), _LEAST_OVERALL, _MOST_OVERALL))
+
     def cost(self, errors: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.scored.any():
             return float(self.masses @ errors), self.masses
         chances = np.zeros(len(errors))
         worst, chances[self.scored] = _expected_maximum(errors[self.scored], noise[self.scored])
-        cost = worst + _OVERALL * float(self.masses @ errors)
-        return cost / (1 + _OVERALL), (chances + _OVERALL * self.masses) / (1 + _OVERALL)
+        cost = worst + self._overall * float(self.masses @ errors)
+        return cost / (1 + self._overall), (chances + self._overall * self.masses) / (1 + self._overall)
 
 
 class Floors(Goal):

@@ -38,7 +38,7 @@ class Plan:
         rows = self.scorer.rows
         scored = rows.counts + _ROUNDING >= advice.FEWEST_ROWS
         self.allowed: np.ndarray | None = None
-        self.goal: Goal = WorstGroup(rows.masses, scored)
+        self.goal: Goal = WorstGroup(rows.masses, scored, rows.counts)
         self.by_accuracy = data.targets.codes is not None and not callable(data.options.loss)
         start = np.full(self._trained, 1 / self._trained)
         if tuning.floors is not None:
