@@ -202,3 +202,10 @@ def test_tokens_of_overlapping_groups_are_scored_in_chunks(monkeypatch):
     assert_true_bounds(ours.certificate, ours.head, X, Y, by_token)
     correct = (ours.head(X).argmax(1) == Y).double()
     assert [row.accuracy for row in ours.report.values()] == [correct[mask].mean().item() for mask in by_token.T]
+
+
+def test_classes_reorders_named_columns_and_times_name_their_groups():
+    codes, days = np.arange(30) % 3, np.array(["2020-01-01", "2020-01-02"] * 15, dtype="datetime64[ns]")
+    targets = pd.DataFrame(np.eye(3)[codes], columns=["a", "b", "c"])
+    fit = fit_head(np.eye(3)[codes], targets, days, weight_decay=0.01, classes=["c", "a", "b"])
+    assert fit.predict(np.eye(3)).tolist() == ["a", "b", "c"] and [day.day for day in fit.report] == [1, 2]

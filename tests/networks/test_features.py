@@ -154,3 +154,19 @@ def test_unusable_loaders_are_named(tmp_path):
         extract_features(backbone(), iter(DataLoader(dataset())), cache=tmp_path)
     with pytest.raises(ValueError, match="Pool the backbone's output"):
         extract_features(nn.Identity(), [(torch.ones(1, tokens, 2), [0], [0]) for tokens in (3, 4)])
+
+
+def test_new_code_that_changes_only_later_batches_rebuilds_the_cache(tmp_path):
+    model, rows = nn.Hardtanh(0, 100), torch.arange(80.0)[:, None]
+    loader = DataLoader(TensorDataset(rows, torch.arange(80) % 2, torch.arange(80) % 3), 2)
+    extract_features(model, loader, cache=tmp_path)
+    model.max_val = 50
+    with pytest.warns(UserWarning, match="other features"):
+        assert torch.equal(extract_features(model, loader, cache=tmp_path)[0], rows.clamp(max=50))
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_collated_lists_are_columns_even_in_a_batch_as_long_as_they_are(size):
+    rows = [(torch.ones(1), [row, 0], ("abc"[row % 3], "xy"[row % 2])) for row in range(7)]
+    _, targets, groups = extract_features(nn.Identity(), DataLoader(rows, size))
+    assert targets.tolist() == [row[1] for row in rows] and groups.tolist() == [list(row[2]) for row in rows]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch.utils.data import default_collate
 
 from torch_ct.networks.nested import describe, has_rows, take_rows
 from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, starts_afresh, unpadded_rows
@@ -48,6 +49,7 @@ class Batches:
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function from a batch to (inputs, targets, groups); got {unpack!r}")
         self.loader, self._unpack, self._shard = loader, unpack, find_shard(loader)
+        self._collates = unpack is None and getattr(loader, "collate_fn", None) is default_collate
         self.group_names: list[Hashable] | None = None
         among_ranks = dist.is_available() and dist.is_initialized() if ranks is None else ranks.size > 1
         fault = find_fault(loader, self._shard, may_be_partial=among_ranks)
@@ -73,11 +75,13 @@ class Batches:
         with generators_restored(self.loader):
             for number, raw in enumerate(self.loader):
                 inputs, targets, groups = self._split(raw)
+                if self._is_transposed(targets):
+                    targets = torch.stack(targets, 1)
                 rows = _length(targets, "targets")
                 if not rows:
                     continue
                 if in_columns is None:
-                    in_columns = _are_columns(groups, rows)
+                    in_columns = _are_columns(groups, rows, self._collates)
                     self.group_names = list(groups) if isinstance(groups, Mapping) else column_names(groups)
                 batch = Batch(inputs, targets, _joined(groups) if in_columns else groups)
                 if _length(batch.groups, "groups") != rows:
@@ -102,6 +106,11 @@ class Batches:
             return Batch(*batch)
         raise TypeError(f"a batch must be (inputs, targets, groups) or a dict; got {describe(batch)}. {MEND}")
 
+    def _is_transposed(self, targets: Any) -> bool:
+        """Collating rows whose target is a list of numbers gives a tensor for each place in the list."""
+        is_list = self._collates and isinstance(targets, list) and bool(targets)
+        return is_list and all(isinstance(part, torch.Tensor) and part.ndim == 1 for part in targets)
+
     def _real_rows(self, number: int, seen: int, rows: int) -> int:
         if self._shard.batches is not None and number >= self._shard.batches:
             return 0
@@ -119,14 +128,14 @@ def _first_rows(batch: Batch, rows: int) -> Batch:
     return Batch(*(take_rows(part, slice(rows)) for part in batch))
 
 
-def _are_columns(groups: Any, rows: int) -> bool:
+def _are_columns(groups: Any, rows: int, collated: bool) -> bool:
     """Collating rows whose group is a tuple or a dict of attributes gives one column for each attribute."""
     if isinstance(groups, Mapping):
         return True
     if not isinstance(groups, tuple | list) or not groups:
         return False
     is_full = all(np.ndim(part) == 1 and len(part) == rows for part in groups)
-    return is_full and (len(groups) != rows or any(isinstance(part, torch.Tensor) for part in groups))
+    return is_full and (collated or len(groups) != rows or any(isinstance(part, torch.Tensor) for part in groups))
 
 
 def _joined(columns: Any) -> np.ndarray:

@@ -26,6 +26,9 @@ Embed = Callable[[Any, int], Tensor]  # from inputs and their number to features
 # The drift of a cache's features that passes as rounding. Other batch sizes stay well under it on one device, and a
 # needless extraction costs only time. Half precision allows a quarter of its epsilon, which is 0.2% in bfloat16.
 _DRIFT = {torch.float64: 1e-9, torch.float32: 2e-5, torch.float16: 2.0**-12, torch.bfloat16: 2.0**-9}
+# New code, such as another length to truncate to, may change only some part of sorted data. So a reuse runs a few
+# batches from all over the loader, but so few that it stays much cheaper than an extraction.
+_CHECKED_BATCHES, _CHECK_SPACING = 8, 16
 
 
 class Sample(NamedTuple):
@@ -74,8 +77,8 @@ def extract_features(
             ranks are dropped. A sampler that repeats or skips rows otherwise draws a warning.
         unpack: A function from any other form of batch to `(inputs, targets, groups)`.
         cache: A folder. The features are streamed to it and returned memory-mapped, on the CPU. A later call reads the
-            loader, but runs the backbone on one batch only, and reuses the cache if the rows (in any order), the
-            backbone's tensors and that batch's features are the same. Otherwise it warns and extracts again.
+            loader, but runs the backbone on a few batches only, and reuses the cache if the rows (in any order), the
+            backbone's tensors and those batches' features are the same. Otherwise it warns and extracts again.
 
     Returns:
         A rows x columns tensor of features, and each row's target and group. Groups in named columns come as a dict.
@@ -194,21 +197,23 @@ def _entries(walk: _Walk, embed: Embed, with_digests: bool) -> Iterator[Entry]:
 
 
 def _reused(entry: Entry, walk: _Walk, embed: Embed) -> Extracted:
-    """Check the rows by their digests, and the model's code, which no hash covers, on one batch."""
-    digests, fresh = [], None
+    """Check the rows by their digests, and the model's code, which no hash covers, on a few batches."""
+    digests, checked, start, due = [], {}, 0, 0
     for batch, rows in walk:
         digests.append(row_digests(batch, rows))
-        if fresh is None:
-            fresh = rows.select(embed(batch.inputs, len(batch.targets)))
-    assert fresh is not None
+        if start >= due:
+            checked[start] = rows.select(embed(batch.inputs, len(batch.targets))).cpu()
+            due = start + max(_CHECK_SPACING * len(rows.examples), len(entry.digests) // _CHECKED_BATCHES)
+        start += len(rows.examples)
     found = np.concatenate(digests)
     ours, theirs = np.argsort(found, kind="stable"), np.argsort(entry.digests, kind="stable")
     if not np.array_equal(found[ours], entry.digests[theirs]):
         raise UnusableCacheError("the loader's inputs, targets or groups have changed")
     stored = theirs[np.argsort(ours)]
-    kept = entry.features[stored[: len(fresh)]]
-    if fresh.dtype != kept.dtype or fresh.shape != kept.shape:
-        raise UnusableCacheError("the model now gives features of another dtype or width")
-    if features_differ(fresh, kept, _DRIFT.get(fresh.dtype, 0.0)):
-        raise UnusableCacheError("the model now gives other features")
+    for start, fresh in checked.items():
+        kept = entry.features[stored[start : start + len(fresh)]]
+        if fresh.dtype != kept.dtype or fresh.shape != kept.shape:
+            raise UnusableCacheError("the model now gives features of another dtype or width")
+        if features_differ(fresh, kept, _DRIFT.get(fresh.dtype, 0.0)):
+            raise UnusableCacheError("the model now gives other features")
     return walk.result(entry, stored)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.utils.rnn import PackedSequence
 
 
 def to_device(inputs: Any, device: torch.device | str, fresh: bool = False) -> Any:
@@ -15,6 +16,9 @@ def to_device(inputs: Any, device: torch.device | str, fresh: bool = False) -> A
         return inputs.to(device, copy=fresh)
     if is_nested(inputs):
         return _map(lambda part: to_device(part, device, fresh), inputs)
+    if isinstance(inputs, PackedSequence):  # its batch sizes must stay on the CPU
+        moved = inputs.to(device)
+        return moved._replace(data=moved.data.clone()) if fresh else moved
     if isinstance(inputs, SimpleNamespace):
         return SimpleNamespace(**to_device(vars(inputs), device, fresh))
     # A graph batch moves itself, and in place.
@@ -50,7 +54,7 @@ def leaves(value: Any) -> Iterator[Any]:
 
 def is_nested(value: Any) -> bool:
     """Whether `value` holds several inputs. A list of strings or numbers is one input, with an entry per row."""
-    if isinstance(value, tuple | list):
+    if isinstance(value, tuple | list) and not isinstance(value, PackedSequence):
         return any(isinstance(part, torch.Tensor | Mapping) or is_nested(part) for part in value)
     return isinstance(value, Mapping)
 
@@ -69,7 +73,7 @@ def _is_constant(value: Any) -> bool:
 def _is_sliceable(value: Any) -> bool:
     if isinstance(value, torch.Tensor):
         return value.layout == torch.strided and not value.is_nested
-    return isinstance(value, np.ndarray | tuple | list)
+    return isinstance(value, np.ndarray | tuple | list) and not isinstance(value, PackedSequence)
 
 
 def _map(function: Callable[[Any], Any], nested: Any) -> Any:

@@ -85,7 +85,7 @@ class Reader:
     def layer_features(self, layer: Any, call: Call) -> Tensor:
         """What the layer multiplies by its weight, with the channels last."""
         if not self.transforms:
-            return next(leaves((call.args, call.kwargs))).movedim(channel_axis(layer), -1)
+            return next(leaves((*call.args, call.kwargs))).movedim(channel_axis(layer), -1)
         weight, bias = layer.weight, layer.bias
         identity = torch.eye(weight.shape[1], dtype=weight.dtype, device=weight.device)
         try:  # with the identity as its weight, the layer returns what it would have multiplied

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_ct.networks.calling import run_on_copy
 from torch_ct.networks.head import channel_axis, could_be_head
 from torch_ct.networks.nested import has_rows, leaves, take_rows
-from torch_ct.networks.reading import eagerly
+from torch_ct.networks.reading import eagerly, returned_tensors
 
 _PROBED_ROWS = 8
 SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)  # from shapes that a model rejects
@@ -35,8 +35,19 @@ def survey_few(model: nn.Module, inputs: Any, examples: int) -> Survey:
     if examples > 1 and has_rows(inputs, examples):
         index = (1 + 2 * torch.arange(max(2, min(_PROBED_ROWS, examples // 2)))).clamp(max=examples - 1)
         with suppress(*SHAPE_ERRORS):
-            return _survey(model, take_rows(inputs, index), index)
+            few = _survey(model, take_rows(inputs, index), index)
+            if not _ignores_split(model, few, inputs, examples):
+                return few
     return _survey(model, inputs, torch.arange(examples))
+
+
+def _ignores_split(model: nn.Module, few: Survey, inputs: Any, examples: int) -> bool:
+    """The inputs' first axis may be time, and as long as the batch by chance. The output then keeps all its rows."""
+    shapes = [tensor.shape for tensor in returned_tensors(few.output)[:1]]
+    if len(few.chosen) == examples or not shapes or shapes[0][:1] != (examples,):
+        return False
+    with eagerly():
+        return returned_tensors(run_on_copy(model, inputs))[0].shape == shapes[0]
 
 
 def _survey(model: nn.Module, inputs: Any, index: Tensor) -> Survey:
@@ -45,7 +56,7 @@ def _survey(model: nn.Module, inputs: Any, index: Tensor) -> Survey:
 
     def note(name: str, layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         calls[name] += 1
-        first = next(leaves((args, kwargs)), None)
+        first = next(leaves((*args, kwargs)), None)
         is_dense = isinstance(first, Tensor) and first.layout == torch.strided and not first.is_nested
         norms[name] = float(first.float().norm(dim=channel_axis(layer)).mean()) if is_dense else 1.0  # type: ignore[union-attr]
 

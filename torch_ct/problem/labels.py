@@ -32,7 +32,7 @@ def encode(values: np.ndarray, name: str, rows: np.ndarray | None = None) -> tup
         distinct, codes = np.unique(values, return_inverse=True)
         labels = distinct.tolist()
     else:
-        items = values.tolist()
+        items = _in_microseconds(values).tolist()
         try:
             positions = {label: position for position, label in enumerate(dict.fromkeys(items))}
         except TypeError as error:
@@ -44,6 +44,14 @@ def encode(values: np.ndarray, name: str, rows: np.ndarray | None = None) -> tup
             row = int(np.argmax(codes == position))
             raise ValueError(f"{name} is missing or not finite in row {row if rows is None else rows[row]}: {label!r}")
     return labels, codes
+
+
+def _in_microseconds(values: np.ndarray) -> np.ndarray:
+    """NumPy turns times in nanoseconds into integers, and coarser ones into Python's own times."""
+    if values.dtype.kind not in "mM" or np.datetime_data(values.dtype)[0] != "ns":
+        return values
+    coarse = values.astype(f"{values.dtype.kind}8[us]")
+    return coarse if np.array_equal(coarse, values, equal_nan=True) else values
 
 
 def plain(label: Any) -> Any:
@@ -70,7 +78,10 @@ def class_names(found: list[Hashable], classes: Any) -> list[Hashable]:
     """The label of each output of a classifier: the user's `classes`, or else the labels that were found."""
     names = found if classes is None else [plain(label) for label in classes]
     if unknown := set(found) - set(names):
-        raise ValueError(f"targets has the label {unknown.pop()!r}, which is not among the classes {names[:20]}")
+        raise ValueError(
+            f"targets has the label {unknown.pop()!r}, which is not among the classes {names[:20]}. Pass classes=, "
+            "the label of each output in order, or ignore_index= if this label marks rows to leave out."
+        )
     if len(set(names)) != len(names):
         raise ValueError("classes names a label twice")
     if not names:

@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 
 NUMERIC = "biuf"  # NumPy's codes for the kinds of real numbers
+SUM_ROUNDING = 1e-2  # a row of probabilities in bfloat16, or printed to three decimals, adds up to 1 within this
 
 
 def as_array(values: Any, name: str) -> np.ndarray:

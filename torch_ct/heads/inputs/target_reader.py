@@ -13,8 +13,7 @@ from torch_ct.heads.inputs.targets import Targets
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.oracles.linear.row_losses import CrossEntropy, Logistic
 from torch_ct.problem.labels import class_names, encode, in_order, positions_in
-
-_SUM_TOLERANCE = 1e-3  # of a row of probabilities, which may have been stored in half precision
+from torch_ct.problem.tables import SUM_ROUNDING
 
 
 @dataclass(frozen=True)
@@ -81,6 +80,8 @@ class TargetReader:
         loss, smoothing, width = self.options.loss, self.options.label_smoothing, int(np.prod(shape))
         names = self._output_names(width)
         values = self.ranks.together(lambda: self._checked_numbers(width))
+        if names and self.column_names and names != self.column_names and set(names) == set(self.column_names):
+            values = values.take(positions_in(names, self.column_names), axis=1)  # `classes` reorders a table
         if is_regression(loss):
             return Targets(torch.from_numpy(values), width, REGRESSION_LOSSES[loss], "values")
         own, unknown = values if self.used is None else values[self.used], np.isnan(values)
@@ -141,7 +142,7 @@ class TargetReader:
 def _check_probabilities(values: np.ndarray, rows: np.ndarray, loss: str) -> None:
     wrong, advice = ((values < 0) | (values > 1)).any(1), "For regression, pass loss='mse'."
     if loss == "cross_entropy" and not wrong.any():
-        wrong = (values.shape[1] == 1) | (np.abs(values.sum(1) - 1) > _SUM_TOLERANCE)
+        wrong = (values.shape[1] == 1) | (np.abs(values.sum(1) - 1) > SUM_ROUNDING)
         advice = "For several labels a row, or one probability, pass loss='logistic'. " + advice
     if wrong.any():
         first = int(wrong.argmax())
