@@ -249,3 +249,21 @@ def test_the_intervals_hold_at_once_in_simulation(longest):
 def test_what_cannot_be_scored_is_refused(model, loader, message):
     with pytest.raises((ValueError, TypeError), match=message):
         evaluate(model, loader)
+
+
+@pytest.mark.parametrize("head", [None, "0"])
+def test_the_class_axis_is_found_where_there_are_as_many_tokens_as_classes(head):
+    model, inputs = nn.Sequential(nn.Conv1d(2, 4, 1)), noise(2, 4)
+    report = evaluate(model, batches(inputs, labels(4)), head=head)
+    check(report, F.cross_entropy(model(inputs), labels(4), reduction="none"), model(inputs).argmax(1) == labels(4))
+
+
+def test_the_first_batch_settles_the_class_axis():
+    logits, tags = noise(4, 5), labels(5)
+    loader = [(logits, tags, [0] * ROWS), (logits[..., :4], tags[:, :4], [1] * ROWS)]
+    assert evaluate(nn.Identity(), loader)[1].loss == pytest.approx(F.cross_entropy(*loader[1][:2]).item())
+
+
+def test_a_model_that_changes_the_named_heads_logits_is_scored_on_its_own():
+    model = nn.Sequential(nn.Linear(5, 4), Apply(lambda logits: logits + torch.arange(4)))
+    check_classes(evaluate(model, batches(noise(5), labels()), head="0"), model(noise(5)), labels())

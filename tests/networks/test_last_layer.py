@@ -238,3 +238,33 @@ def test_the_new_head_takes_effect_inside_an_autocast_block():
 def test_a_frozen_or_exported_backbone_is_run(freeze):
     model = nn.Sequential(freeze(nn.Sequential(nn.Linear(4, 4), nn.Tanh())), nn.Linear(4, 2))
     assert_covers(refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.1), model(VECTORS))
+
+
+@pytest.mark.parametrize(
+    "run", [lambda net, x: net.head(input=x), lambda net, x: net.head(x).softmax(1).log()], ids=["keyword", "log"]
+)
+def test_a_head_called_by_keyword_or_behind_the_log_of_a_softmax(run):
+    model = Net(run)
+    assert_covers(refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.01), model(VECTORS))
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_sequences_that_are_packed_or_have_time_first_and_as_long_as_the_batch(packed):
+    model = Net(lambda net, x: net.head(net.body(x)[1][0]), body=nn.GRU(4, 4))
+    steps = VECTORS * torch.linspace(0, 1, ROWS)[:, None, None]
+    inputs = nn.utils.rnn.pack_padded_sequence(steps, 3 + GROUPS, enforce_sorted=False) if packed else steps
+    assert_covers(refit_head(model, [(inputs, LABELS, GROUPS)], 0.01), model(inputs))
+
+
+def test_a_model_that_ends_in_a_sigmoid_keeps_its_loss_on_one_hot_targets():
+    model, targets = Net(lambda net, x: net.head(x).sigmoid()), F.one_hot(LABELS).float()
+    fit = refit_head(model, [(VECTORS, targets, GROUPS)], 0.01)
+    own = [F.binary_cross_entropy(model(VECTORS[group::3]), targets[group::3]).item() for group in range(3)]
+    assert list(fit.certificate.losses.values()) == pytest.approx(own, abs=1e-5)
+
+
+def test_probabilities_in_bfloat16_are_not_taken_for_several_labels():
+    model, targets = Net(lambda net, x: net.head(x), head=nn.Linear(4, 4)), VECTORS.softmax(1).bfloat16()
+    fit = refit_head(model, [(VECTORS, targets, GROUPS)], 0.01)
+    own = [F.cross_entropy(model(VECTORS[group::3]), targets[group::3].float()).item() for group in range(3)]
+    assert fit.certificate.certified and list(fit.certificate.losses.values()) == pytest.approx(own, abs=1e-5)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_ct import extract_features, refit_head
+from torch_ct import evaluate, extract_features, refit_head
 
 transformers = pytest.importorskip("transformers")
 pytestmark = pytest.mark.filterwarnings("ignore:the tiny groups")
@@ -75,3 +75,26 @@ def test_a_backbones_problem_type_says_nothing_of_the_users_own_head():
             return self.head(self.bert(tokens).pooler_output)
 
     assert refit_head(Classifier(), [(TOKENS, GROUPS, GROUPS)], 0.1).certificate.settings["loss"] == "cross_entropy"
+
+
+def test_a_segmenters_logits_are_resized_and_its_void_label_is_left_out():
+    blocks = {"depths": [1], "sr_ratios": [1], "hidden_sizes": [4], "patch_sizes": [3], "strides": [2]}
+    config = transformers.SegformerConfig(
+        num_encoder_blocks=1, num_attention_heads=[1], decoder_hidden_size=4, num_labels=3, **blocks
+    )
+    model = transformers.SegformerForSemanticSegmentation(config).eval()
+    images = torch.randn(12, 3, 6, 8, generator=RANDOM)
+    masks = images.argmax(1).masked_fill(images[:, 0] < -1, 255)
+    loader = [{"pixel_values": images, "labels": masks, "group": GROUPS}]
+    fit = refit_head(model, loader, 0.01)
+    own = pytest.approx([model(images[group::2], labels=masks[group::2]).loss.item() for group in (0, 1)], abs=1e-5)
+    assert list(fit.certificate.losses.values()) == own
+    assert [row.loss for row in evaluate(model, loader).values()] == own
+
+
+def test_labels_that_are_text_follow_id2label():
+    config = transformers.BertConfig(vocab_size=20, **SIZES, id2label={0: "yes", 1: "no"})
+    model, codes = transformers.BertForSequenceClassification(config).eval(), (torch.arange(12) < 3).long()
+    loader = [{"input_ids": TOKENS, "labels": [config.id2label[code] for code in codes.tolist()], "group": GROUPS}]
+    assert refit_head(model, loader, 0.01).classes.tolist() == ["yes", "no"]
+    assert evaluate(model, loader).accuracy == (model(TOKENS).logits.argmax(1) == codes).double().mean() > 0.5

@@ -17,7 +17,7 @@ from torch_ct.networks.batches import Batches, NoRowsError, Unpack
 from torch_ct.networks.calling import observing, unwrapped
 from torch_ct.networks.features import named_groups, read_arrays
 from torch_ct.networks.logits import LogitReader, are_probabilities, as_logits, warn_if_like_probabilities
-from torch_ct.networks.task import check_not_next_token, default_loss
+from torch_ct.networks.task import check_not_next_token, default_classes, default_loss, ignored_label, resizes_logits
 from torch_ct.networks.tokens import flatten_positions
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.intervals import check_confidence
@@ -62,7 +62,7 @@ def evaluate(
         confidence: The least chance that every group's interval holds its true accuracy.
         loss: As in `refit_head`, and with the same default. A function gets the logits, even if the model goes on to
             turn them into probabilities. "mse" applies to the output as it is.
-        classes: The label of each output. The default is 0, 1, 2, ...
+        classes: The label of each output. The default is as in `refit_head`.
         head: The layer that makes the logits, or its name. It is needed only if the model returns several tensors.
         ignore_index: The label of rows, tokens or pixels that are left out.
         unpack: A function from a batch to `(inputs, targets, groups)`.
@@ -93,9 +93,13 @@ def evaluate(
         if not firsts:
             raise NoRowsError
         sample = _joined(firsts)
-        options = replace(options, num_outputs=sample.outputs.shape[1])
+        outputs = sample.outputs.shape[1]
+        options = replace(options, num_outputs=outputs, ignore_index=ignored_label(model, ignore_index))
+        if classes is None:
+            options = replace(options, classes=default_classes(model, outputs, sample.targets))
         if loss is None:
-            options = replace(options, loss=default_loss(model, sample.outputs.shape[1], sample.targets))
+            link = next((link for link in ranks.gather(reader.link) if link != "identity"), "identity")
+            options = replace(options, loss=default_loss(model, outputs, sample.targets, link))
         scorer = _Scorer(options, sample, any(ranks.gather(reader.blends)))
         own = ranks.together(lambda: scorer.tally(chain([] if first is None else [first], chunks)))
     total = Tally()
@@ -155,7 +159,10 @@ def _chunks(model: nn.Module, batches: Batches, reader: LogitReader) -> Generato
         for batch in stream:
             if not examples:
                 check_not_next_token(model, batch.inputs, batch.targets)
-            outputs, rows = flatten_positions(reader(batch), batch.targets, batch.groups, None)
+            logits = reader(batch)
+            outputs, rows = flatten_positions(
+                logits, reader.class_axis, batch.targets, batch.groups, resizes_logits(model)
+            )
             numbers = rows.examples + examples
             waiting.append(Chunk(outputs.cpu().double(), rows.targets, rows.groups, numbers, batches.group_names))
             examples, values = examples + len(batch.targets), values + outputs.numel()

@@ -88,8 +88,8 @@ class HeadGap:
         self._weight_decay = decay(weight_decay, "weight_decay")
         self._bias_decay = None if bias_decay is None else decay(bias_decay, "bias_decay")
         self._controls = Controls(Tolerance(number(tol, "tol"), 1e-9), MethodChoice.parse("auto", None, None))
-        self._model, self._offsets, self._classes, self._ignore_index = model, offsets, classes, ignore_index
-        self._network = Network(model, head, loss, ignore_index, unpack, self._ranks)
+        self._model, self._offsets = model, offsets
+        self._network = Network(model, head, loss, classes, ignore_index, unpack, self._ranks)
         self._batches = self._network.batches(loader)
         self._network.check_first_batch(self._batches)
         self._best: torch.Tensor | None = None
@@ -101,7 +101,9 @@ class HeadGap:
         present, outputs = rows.head.read(), rows.head.outputs
         self._network.witness(rows, present)
         has_bias = present.bias is not None
-        options = LossOptions(rows.loss, self._classes, has_bias, ignore_index=self._ignore_index, num_outputs=outputs)
+        options = LossOptions(
+            rows.loss, rows.classes, has_bias, ignore_index=self._network.ignore_index, num_outputs=outputs
+        )
         with observing(self._model), ordinary_torch(present.weight.device):
             data = HeadData(*rows.data.rows, options, self._ranks)
             layout = HeadLayout(outputs, present.weight.shape[1], has_bias, torch.float64)

@@ -15,9 +15,17 @@ from torch_ct.networks.cache import FeatureCache
 from torch_ct.networks.calling import observing, unwrapped
 from torch_ct.networks.features import Extracted, Extraction, hash_state
 from torch_ct.networks.head import Head, Weights, name_of
-from torch_ct.networks.last_layer import find_reader
+from torch_ct.networks.last_layer import find_reader, warn_unless_shown
 from torch_ct.networks.reading import Reader
-from torch_ct.networks.task import Loss, check_not_next_token, default_loss, loss_on_logits
+from torch_ct.networks.task import (
+    Loss,
+    check_not_next_token,
+    default_classes,
+    default_loss,
+    ignored_label,
+    loss_on_logits,
+    resizes_logits,
+)
 from torch_ct.networks.tokens import RowLayout
 from torch_ct.networks.witness import check_output, check_rows_stand_alone
 from torch_ct.oracles.distributed.ranks import Ranks
@@ -32,6 +40,7 @@ class HeadRows(NamedTuple):
     loss: Loss
     per_position: bool
     reader: Reader | None
+    classes: Any = None
 
 
 class Network:
@@ -42,6 +51,7 @@ class Network:
         model: nn.Module,
         head: Any,
         loss: Loss | None,
+        classes: Any,
         ignore_index: int | None,
         unpack: Unpack | None,
         ranks: Ranks,
@@ -49,7 +59,8 @@ class Network:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module; got {type(model).__name__}")
         self._model, self._ranks = unwrapped(model), ranks
-        self._loss, self._ignore_index, self._unpack = loss, ignore_index, unpack
+        self._loss, self._classes, self._unpack = loss, classes, unpack
+        self.ignore_index = ignored_label(self._model, ignore_index)
         refuse_sharded(self._model, self._model.parameters())
         self._name = None if head is None else ranks.together(lambda: name_of(self._model, head))
 
@@ -86,7 +97,8 @@ class Network:
             weight, nothing = head.read().weight, np.zeros(0, dtype=np.int64)
             features = weight.new_zeros(0, weight.shape[1], dtype=dtype, device=None if cache is None else "cpu")
             own = HeadRows(Extracted(features, nothing, nothing, nothing, 0, []), head, "", per_position, None)
-        return own._replace(loss=loss_on_logits(self._agreed_loss(own), link, own.head.outputs))
+        loss = loss_on_logits(self._agreed_loss(own), link, own.head.outputs)
+        return own._replace(loss=loss, classes=self._agreed_classes(own))
 
     def witness(self, rows: HeadRows, weights: Weights) -> None:
         """Raise unless the model, as it now is, returns `weights` applied to these features."""
@@ -118,7 +130,7 @@ class Network:
                 folder /= f"rank-{dist.get_rank(self._ranks.group)}-of-{self._ranks.size}"
             cache = None if folder is None else FeatureCache(folder, hash_state(self._model, reader.head.layers))
             data = extraction.collect(embed, layout, cache)
-        return HeadRows(data, reader.head, self._loss_for(reader.head, data.targets), layout.per_position, reader)
+        return HeadRows(data, reader.head, self._loss_for(reader, data.targets), layout.per_position, reader)
 
     def _study(self, batch: Batch, known: Reader | None) -> tuple[Reader, RowLayout, Tensor]:
         """How to read the features and lay out the rows, and this batch's features."""
@@ -126,13 +138,26 @@ class Network:
         reader, probe = (known, None) if known else find_reader(self._model, self._name, batch.inputs, batch.targets)
         features = reader.features(batch.inputs, len(batch.targets))
         if probe is not None:
+            warn_unless_shown(reader, "certificate")
             check_rows_stand_alone(reader, probe, batch.inputs, features)
-        ignored = None if is_regression(self._loss_for(reader.head, batch.targets)) else self._ignore_index
+        ignored = None if is_regression(self._loss_for(reader, batch.targets)) else self.ignore_index
         positions, shape = tuple(features.shape[1:-1]), batch.targets.shape
-        return reader, RowLayout.infer(positions, reader.head.outputs, reader.class_axis, shape, ignored), features
+        layout = RowLayout.infer(
+            positions, reader.head.outputs, reader.class_axis, shape, ignored, resizes_logits(self._model)
+        )
+        return reader, layout, features
 
-    def _loss_for(self, head: Head, targets: np.ndarray) -> Loss:
-        return default_loss(self._model, head.outputs, targets) if self._loss is None else self._loss
+    def _loss_for(self, reader: Reader, targets: np.ndarray) -> Loss:
+        return (
+            default_loss(self._model, reader.head.outputs, targets, reader.link) if self._loss is None else self._loss
+        )
+
+    def _agreed_classes(self, own: HeadRows) -> Any:
+        if self._classes is not None:
+            return self._classes
+        return next(
+            filter(None, self._ranks.gather(default_classes(self._model, own.head.outputs, own.data.targets))), None
+        )
 
     def _agreed_loss(self, own: HeadRows) -> Loss:
         """One rank's targets may happen to look like classes, or like one-hot rows, where another's do not."""

@@ -82,8 +82,10 @@ def refit_head(
             follows a Hugging Face model's `problem_type`. For other models it is "logistic" with one output or with
             multi-label targets, and else "cross_entropy". It applies to the logits, before any softmax or sigmoid.
             A function gets the log-probabilities of a model that returns them.
-        classes: The label of each output. The default is 0, 1, 2, ..., whichever of them occur in the data.
-        ignore_index: Rows with this label are left out.
+        classes: The label of each output. The default is 0, 1, 2, ..., whichever of them occur in the data. For
+            labels that are text, it is a Hugging Face model's `id2label`.
+        ignore_index: Rows with this label are left out. For a Hugging Face segmenter, the default stands for its
+            `semantic_loss_ignore_index`.
         unpack: A function from a batch to `(inputs, targets, groups)`.
         cache: A folder for the features, as in `extract_features`. A new head does not invalidate it.
         validation: A loader on which `weight_decay` is chosen by worst-group accuracy. With `tune`, its rows do the
@@ -132,7 +134,7 @@ def refit_head(
     }  # fmt: skip
     ranks, fold_ids = Ranks(process_group), None if isinstance(folds, Integral) else folds
     ranks.together(lambda: check_options(loss=loss or "cross_entropy", validation=validation, folds=folds, **options))
-    network = Network(model, head, loss, ignore_index, unpack, ranks)
+    network = Network(model, head, loss, classes, ignore_index, unpack, ranks)
     ranks.together(lambda: _check_order(loader, sample_weight=sample_weight, folds=fold_ids))
     training, held_out = network.batches(loader), None if validation is None else network.batches(validation)
 
@@ -143,6 +145,7 @@ def refit_head(
         folds = ranks.together(lambda: _for_each_row(fold_ids, "folds", rows))
     elif tune and rows.per_position and held_out is None:
         folds = ByExample(folds or DEFAULT_FOLDS, rows.data.examples)
+    options.update(classes=rows.classes, ignore_index=network.ignore_index)
     present = rows.head.read()
     fit = fit_head(
         *rows.data.rows,

@@ -33,11 +33,6 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
     survey = survey_few(model, inputs, len(targets))
     if name is not None:
         reader, probe, _ = _probe(Head(model, (name,)), survey, places=None)
-        if reader.shown is None:
-            warn(
-                f"the model's output is not the output of head={name!r}: it changes those logits, or adds others to "
-                "them. The certificate covers that layer's own output, and not what the model predicts."
-            )
         return reader, probe
     if not survey.norms:
         raise UnfitHeadError(
@@ -54,11 +49,22 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
         if reader.shown is not None:
             _check_unambiguous(reader, survey, output, targets)
             return reader, probe
+    advice = "If the logits come from one layer and are changed afterwards, pass that layer as head="
+    if len(returned_tensors(survey.output)) > 1 and not fields(survey.output, LOGIT_KEYS):
+        advice = "If the logits are not the first of the tensors that it returns, pass their layer as head="
     raise UnfitHeadError(
         f"no linear layer or 1 x 1 convolution in this {type(model).__name__} produces its output. "
-        f"{''.join(reasons[:1])}If the logits come from one layer and are changed afterwards, pass that layer as "
-        f"head=; the last that ran are {list(survey.norms)[-3:]}. {_OTHER_FEATURES}"
+        f"{''.join(reasons[:1])}{advice}; the last that ran are {list(survey.norms)[-3:]}. {_OTHER_FEATURES}"
     )
+
+
+def warn_unless_shown(reader: Reader, result: str) -> None:
+    """For a head that the user named. `result` is what the caller makes of its output."""
+    if reader.shown is None:
+        warn(
+            f"the model's output is not the output of head={reader.head.names[0]!r}: it changes those logits, or adds "
+            f"others to them. The {result} covers that layer's own output, and not what the model predicts."
+        )
 
 
 def _candidates(model: nn.Module, survey: Survey) -> Iterator[tuple[str, ...]]:
@@ -90,7 +96,8 @@ def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE)
             for shown in _ways_shown(option, tensors[place], place, weights, features)
         )
         reader, features = next(matches, None) or (reader, reader.features_in(calls, examples))
-    if reader.link in ("softmax", "sigmoid") and size == _LARGE:
+    underflows = reader.shown is None and any(tensor.isneginf().any() for tensor in tensors)  # as softmax().log() does
+    if size == _LARGE and (underflows or reader.link in ("softmax", "sigmoid")):
         return _probe(head, survey, places, _SMALL)
     return reader, Probe(survey.inputs, survey.chosen, features), output
 

@@ -1,5 +1,6 @@
 """The logits behind a model's output, which may be the logits themselves, probabilities or log-probabilities."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,15 +10,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_ct.networks.batches import Batch
 from torch_ct.networks.calling import LOGIT_KEYS, fields, output_tensor, run_on_copy
 from torch_ct.networks.head import UnfitHeadError, name_of
-from torch_ct.networks.last_layer import find_reader
+from torch_ct.networks.last_layer import find_reader, warn_unless_shown
 from torch_ct.networks.nested import describe
 from torch_ct.networks.reading import Reader, eagerly, returned_tensors
+from torch_ct.networks.tokens import class_axes
+from torch_ct.problem.tables import SUM_ROUNDING
 from torch_ct.problem.warn import warn
 
 _TO_PROBABILITIES = {"softmax", "_softmax", "sigmoid", "sigmoid_"}
 _TO_LOGARITHMS = {"log_softmax", "_log_softmax", "log_sigmoid", "log_sigmoid_forward"}
 _PRODUCTS = {"linear", "matmul", "mm", "addmm", "mv", "addmv", "convolution", "conv1d", "conv2d", "conv3d"}
-_SUM_ROUNDING = 1e-2  # probabilities in bfloat16 add up to 1 within this
 _TELLING_VALUES = 20  # fewer logits may well lie between 0 and 1 by chance
 _LEAST_LOG = -100.0  # the logarithm of a probability of zero, as in nn.BCELoss
 _CHANGES_FORM = (
@@ -30,19 +32,20 @@ class LogitReader:
 
     If the model ends in a softmax or a sigmoid, or their logarithm, what entered that is returned, which is exact even
     where the probabilities have rounded to 0 or 1. `blends` says that the model did more to such probabilities, as an
-    ensemble does. With `as_returned`, the output is left as it is.
+    ensemble does. With `as_returned`, the output is left as it is. The first batch settles the `class_axis`, and the
+    `link`, which is "sigmoid" or "softmax" if the model ends in one or in its logarithm.
     """
 
     def __init__(self, model: nn.Module, head: Any, as_returned: bool) -> None:
         self._model, self._head = model, None if head is None else name_of(model, head)
         self._reader: Reader | None = None
         self._watches, self._is_first = not as_returned, True
-        self.blends = False
+        self.blends, self.class_axis, self.link = False, -1, "identity"
 
     def __call__(self, batch: Batch) -> Tensor:
         with eagerly():
             if self._is_first and self._head is not None:
-                self._reader = find_reader(self._model, self._head, batch.inputs, batch.targets)[0]
+                self._reader = self._named_reader(batch)
             if not self._watches:
                 output = self._output(batch)
             else:
@@ -50,13 +53,34 @@ class LogitReader:
                     output = self._output(batch)
                 logits = link.behind(output)
                 if logits is not None:
-                    output = logits
+                    output, self.link = logits, "sigmoid" if "sigmoid" in str(link.name) else "softmax"
                 elif self._is_first:
                     self._watches, self.blends = False, link.name in _TO_PROBABILITIES
                 else:
                     raise ValueError(_CHANGES_FORM)
+            if self._is_first and self._reader is None:
+                self.class_axis = self._find_class_axis(output, batch)
         self._is_first = False
         return output
+
+    def _named_reader(self, batch: Batch) -> Reader | None:
+        """None if the model changes that layer's logits and returns them, since its predictions are to be scored."""
+        reader = find_reader(self._model, self._head, batch.inputs, batch.targets)[0]
+        if reader.shown is None:
+            returned = run_on_copy(self._model, batch.inputs)
+            tensors = fields(returned, LOGIT_KEYS)[:1] or returned_tensors(returned)
+            if len(tensors) == 1 and reader.head.outputs in (1, *tensors[0].shape[1:]):
+                return None
+        warn_unless_shown(reader, "report")
+        return reader
+
+    def _find_class_axis(self, output: Tensor, batch: Batch) -> int:
+        """Where there are as many tokens as classes the shapes cannot tell, but the search for the head can."""
+        axes = class_axes(output, batch.targets)
+        if len(axes) > 1:
+            with suppress(UnfitHeadError):
+                return find_reader(self._model, None, batch.inputs, batch.targets)[0].class_axis
+        return axes[0]
 
     def _output(self, batch: Batch) -> Tensor:
         examples = len(batch.targets)
@@ -121,7 +145,7 @@ def are_probabilities(outputs: Tensor, blends: bool, exclusive: bool) -> bool:
         return False
     if not exclusive:
         return blends
-    add_up_to_one = ((outputs.sum(1) - 1).abs() <= _SUM_ROUNDING).all()
+    add_up_to_one = ((outputs.sum(1) - 1).abs() <= SUM_ROUNDING).all()
     return bool(add_up_to_one and (blends or ((outputs > 0) & (outputs < 1)).any()))
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ct.oracles.promotion import Promote
+from torch_ct.problem.tables import SUM_ROUNDING
 from torch_ct.problem.warn import warn
 
 Loss = str | Callable[[Tensor, Tensor], Tensor]
@@ -18,22 +19,46 @@ _PROBLEM_TYPES = {
     "multi_label_classification": "logistic",
     "single_label_classification": "cross_entropy",
 }
-_SUM_ROUNDING = 1e-3  # probabilities stored in half precision add up to 1 within this
+_USUAL_IGNORE_INDEX = -100
 
 
-def default_loss(model: nn.Module, outputs: int, targets: np.ndarray) -> str:
-    """The loss that a Hugging Face model applies itself. For other models, the one that the targets call for."""
+def default_loss(model: nn.Module, outputs: int, targets: np.ndarray, link: str) -> str:
+    """The loss that a Hugging Face model applies itself. For others, the one that the targets and `link` call for."""
     config = _classifier_config(model)
     if config is not None and config.problem_type in _PROBLEM_TYPES:
         return _PROBLEM_TYPES[config.problem_type]
     are_numbers = targets.dtype.kind in "biuf"
     if outputs == 1:
-        are_scores = config is not None and are_numbers and not np.isin(targets, (0, 1, -100)).all()
+        are_scores = config is not None and are_numbers and not np.isin(targets, (0, 1, _USUAL_IGNORE_INDEX)).all()
         return "mse" if are_scores else "logistic"
     if not are_numbers or targets.shape[1:] != (outputs,) or (targets > 1).any():
         return "cross_entropy"
-    add_up_to_one = (np.abs(targets.sum(1) - 1) <= _SUM_ROUNDING).all()
+    if link != "identity":
+        return "logistic" if link == "sigmoid" else "cross_entropy"
+    labelled = targets[~(targets < 0).all(1)]
+    add_up_to_one = (np.abs(labelled.sum(1, dtype=np.float64) - 1) <= SUM_ROUNDING).all()
     return "cross_entropy" if add_up_to_one and config is None else "logistic"
+
+
+def default_classes(model: nn.Module, outputs: int, targets: np.ndarray) -> list[str] | None:
+    """For labels that are text, a Hugging Face model's own names for its outputs."""
+    names = getattr(_classifier_config(model), "id2label", None) if targets.dtype.kind == "U" else None
+    return [names[output] for output in range(outputs)] if names and set(names) == set(range(outputs)) else None
+
+
+def ignored_label(model: nn.Module, ignore_index: int | None) -> int | None:
+    """A Hugging Face segmenter has its own default, usually 255."""
+    if ignore_index == _USUAL_IGNORE_INDEX and resizes_logits(model):
+        return getattr(model.config, "semantic_loss_ignore_index", ignore_index)
+    return ignore_index
+
+
+def resizes_logits(model: nn.Module) -> bool:
+    """Whether this is a Hugging Face segmenter, whose loss resizes the logits to the labels' size, bilinearly."""
+    return hasattr(model, "config") and any(
+        kind.__module__.startswith("transformers.") and kind.__name__.endswith("ForSemanticSegmentation")
+        for kind in type(model).__mro__
+    )
 
 
 def loss_on_logits(loss: Loss, link: str, outputs: int) -> Loss:

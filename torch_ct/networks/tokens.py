@@ -6,19 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 
 class LabelledRows(NamedTuple):
-    """Row i is position `positions[i]` of example `examples[i]` in a batch, whose examples have `length` positions."""
+    """Row i is position `positions[i]` of example `examples[i]` in a batch, whose examples have `length` positions.
+
+    With a `size`, the positions are the pixels of an image to which the model's predictions are resized.
+    """
 
     examples: np.ndarray
     positions: np.ndarray
     length: int
     targets: np.ndarray
     groups: np.ndarray
+    size: tuple[int, ...] | None = None
 
     def select(self, values: torch.Tensor) -> torch.Tensor:
         """These rows of a tensor of shape (examples, *positions, width), as a copy that keeps nothing else alive."""
+        if self.size is not None and values.shape[1:-1] != self.size:
+            values = F.interpolate(values.movedim(-1, 1), self.size, mode="bilinear").movedim(1, -1)
         if values.shape[1:-1].numel() != self.length:
             raise ValueError(
                 f"a batch has {self.length} labels for each example, but the model makes "
@@ -35,12 +42,24 @@ class RowLayout:
     per_position: bool = False
     value_axis: int | None = None
     ignore_index: int | None = None
+    resizes: bool = False
 
     @classmethod
     def infer(
-        cls, positions: tuple[int, ...], outputs: int, class_axis: int, shape: tuple[int, ...], ignore_index: int | None
+        cls,
+        positions: tuple[int, ...],
+        outputs: int,
+        class_axis: int,
+        shape: tuple[int, ...],
+        ignore_index: int | None,
+        resizes: bool,
     ) -> "RowLayout":
-        """For targets of this `shape`, and a model that predicts `outputs` values at each of `positions`."""
+        """For targets of this `shape`, and a model that predicts `outputs` values at each of `positions`.
+
+        With `resizes`, the model's own loss brings an image of predictions to the size of the labels.
+        """
+        if resizes and len(positions) == len(shape[1:]) == 2:
+            return cls(True, None, ignore_index, resizes)
         if math.prod(positions) == 1 and (not positions or shape[1 : 1 + len(positions)] != positions):
             return cls()
         if _same_grid(shape[1:], positions):
@@ -70,25 +89,27 @@ class RowLayout:
         examples, positions = np.divmod(kept, max(1, length))
         has_own = groups.shape == targets.shape and groups.dtype != bool and self.value_axis is None
         own = groups.reshape(-1)[kept] if has_own else groups[examples]
-        return LabelledRows(examples, positions, length, flat[kept], own)
+        return LabelledRows(examples, positions, length, flat[kept], own, targets.shape[1:] if self.resizes else None)
 
 
 def flatten_positions(
-    logits: torch.Tensor, targets: np.ndarray, groups: np.ndarray, ignore_index: int | None
+    logits: torch.Tensor, axis: int, targets: np.ndarray, groups: np.ndarray, resizes: bool
 ) -> tuple[torch.Tensor, LabelledRows]:
-    """A row of logits for each label, and those rows. The classes are on the last axis or on axis 1.
-
-    Where the shapes allow both, images have them on axis 1 and sequences on the last, as is usual.
-    """
+    """A row of logits for each label, and those rows. The classes are on this `axis`."""
     count = len(targets)
     logits = logits.reshape(count, -1) if logits.ndim < 2 else logits
-    axes = (1, -1) if logits.ndim > 3 else (-1, 1)
-    is_labelled = [axis for axis in axes if _same_grid(logits.movedim(axis, -1).shape[1:-1], targets.shape[1:])]
-    axis = (is_labelled or axes)[0]
     values = logits.movedim(axis, -1)
-    layout = RowLayout.infer(tuple(values.shape[1:-1]), values.shape[-1], axis, targets.shape, ignore_index)
+    layout = RowLayout.infer(tuple(values.shape[1:-1]), values.shape[-1], axis, targets.shape, None, resizes)
     rows = layout.rows(targets, groups)
     return rows.select(values), rows
+
+
+def class_axes(logits: torch.Tensor, targets: np.ndarray) -> list[int]:
+    """Where the shapes allow the classes to be. The usual place comes first: axis 1 in images, and else the last."""
+    if logits.ndim < 3:
+        return [-1]
+    axes = [1, -1] if logits.ndim > 3 else [-1, 1]
+    return [axis for axis in axes if _same_grid(logits.movedim(axis, -1).shape[1:-1], targets.shape[1:])] or axes
 
 
 def _same_grid(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
