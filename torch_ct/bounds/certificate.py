@@ -14,6 +14,9 @@ from torch_ct.problem.state import checkpointed
 
 FORMAT_VERSION = 1
 _PRINTED_GROUPS = 12
+_NEAR_FLOOR = 3  # times the gap that the allowances alone leave; a run stops within it when they are the cause
+_ALTERS_GRADIENTS = ("embedding", "embedding_bag", "register_hook", "detach")
+_WRONG_GRADIENTS = "padding_idx, scale_grad_by_freq, a gradient hook and detach each make it another"
 _FLOATS = ("lower", "upper")
 _TABLES = ("weights", "losses", "violations")
 
@@ -130,12 +133,29 @@ class Certificate:
     @property
     def message(self) -> str:
         """What to do next. It names violated constraints, and says so if the lower bound is conditional."""
-        message = self._infeasible_message() if self.status is Status.INFEASIBLE else self.status.message
+        message = self._advice()
         if self.convexity is not Convexity.ASSUMED or self.lower == -math.inf:
             return message
         obstacle = self.settings.get("unproved_operation")
         cause = "" if obstacle is None else f": the proof stopped at {obstacle}"
         return f"{message} The lower bound is conditional on convexity, which is not proved{cause}."
+
+    def _advice(self) -> str:
+        """The status's message, or a more exact one where the settings show the cause."""
+        settings = self.settings
+        if self.status is Status.INFEASIBLE:
+            return self._infeasible_message()
+        if self.status is Status.STATIONARY and "strong_convexity" in settings:
+            return "There is no lower bound: f is less convex in x than strong_convexity says, or is not concave in y."
+        if self.status is Status.STATIONARY and settings.get("unproved_operation") in _ALTERS_GRADIENTS:
+            return f"{self.status.message} Or the gradient is not that of the loss: {_WRONG_GRADIENTS}."
+        floor = 2 * settings.get("relative_error", 0.0) * abs(self.upper)  # each bound gives the allowance away
+        if self.status is Status.PRECISION_LIMIT and self.gap <= _NEAR_FLOOR * floor < math.inf:
+            return (
+                "The bounds hold, but the allowance for rounding in the losses keeps them apart. Raise tol to "
+                f"{_NEAR_FLOOR * floor:.0e}, or make the model and its data float64 if they are not."
+            )
+        return self.status.message
 
     def _infeasible_message(self) -> str:
         allowed = self.settings.get("feasibility_tol", 0.0)

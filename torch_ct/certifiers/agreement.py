@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -37,8 +37,12 @@ class Agreement:
     tol: float
     oracle_error: float
 
+    def negligible(self, losses: np.ndarray) -> np.ndarray:
+        """The rounding of float32 at most. The bounds stand as they are. That of half precision may dwarf the gap."""
+        return replace(self, epsilon=min(self.epsilon, FLOAT32_EPSILON)).usual(losses)
+
     def usual(self, losses: np.ndarray) -> np.ndarray:
-        """The dtype's own rounding. The bounds stand as they are."""
+        """The dtype's own rounding, which needs no other explanation."""
         return reordering_error(self.epsilon) * self._size(losses) + 2 * self.oracle_error
 
     def half_the_digits(self, losses: np.ndarray) -> np.ndarray:

@@ -24,6 +24,15 @@ from torch_ct.problem.tolerance import Budget, Tolerance, number
 from torch_ct.problem.weighting import Weighting
 
 
+class _ParameterGroup(dict[str, Any]):
+    """Tells a scheduler, or a logger of learning rates, why there is none."""
+
+    def __missing__(self, key: str) -> Any:
+        if key == "lr":
+            raise KeyError("a certifier has no 'lr', since a line search chooses each step. Remove the scheduler.")
+        raise KeyError(key)
+
+
 class Certifier(torch.optim.Optimizer):
     """Subclasses say how the losses are combined.
 
@@ -170,7 +179,7 @@ class Certifier(torch.optim.Optimizer):
         """Refused. To train more parameters, set their `requires_grad`, and the next call takes them in."""
         if self.param_groups:
             raise ValueError("a certifier has one parameter group: every parameter of its model that requires grad")
-        super().add_param_group(param_group)
+        super().add_param_group(_ParameterGroup(param_group))
 
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("a certifier's closures cannot be copied or pickled with it; save its state_dict() instead")

@@ -118,7 +118,8 @@ class GroupDROCertifier(Certifier):
             loader: A `DataLoader` or a list of batches, which gives the same rows at every pass, in any order. A batch
                 is `(inputs, targets, groups)`, a dict with keys such as "labels" and "group", or what `unpack` reads.
             loss_fn: `loss_fn(outputs, targets)` returns one loss per row, as with `reduction="none"`. With a label for
-                each token, it also averages or sums each row's tokens.
+                each token, it also averages or sums each row's tokens. A loss for each element of floating-point
+                targets, as in multi-label classification, is averaged over the row.
             weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
             unpack: A function from a batch to `(inputs, targets, groups)`.
             tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.

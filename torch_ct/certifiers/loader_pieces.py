@@ -80,7 +80,8 @@ class LoaderPieces:
     def _losses(self, inputs: Any, targets: Any, rows: int) -> Tensor:
         """One loss for each row, in float64 so that long sums lose nothing."""
         try:
-            losses = per_row(self.loss_fn(call_model(self.model, inputs), targets), rows, "loss_fn")
+            losses = _mean_by_row(self.loss_fn(call_model(self.model, inputs), targets), targets)
+            losses = per_row(losses, rows, "loss_fn")
         except CalledBackward:
             raise ValueError(
                 "loss_fn calls backward(). Return the losses: the certifier differentiates them."
@@ -91,3 +92,14 @@ class LoaderPieces:
             twice = torch.zeros(2, dtype=torch.int64)  # a bare `squeeze()` drops the dimension of a single row
             return self._losses(take_rows(inputs, twice), take_rows(targets, twice), 2)[:1]
         return losses.to(float64_device(losses.device)).double()
+
+
+def _mean_by_row(losses: Any, targets: Any) -> Any:
+    """Average a loss for each element of real targets, as the default reduction of `MSELoss` or `BCELoss` does.
+
+    Integer targets are left to the user, since a row's mean should skip its ignored labels.
+    """
+    elementwise = isinstance(losses, Tensor) and isinstance(targets, Tensor) and losses.shape == targets.shape
+    if elementwise and targets.is_floating_point() and losses.dim() > 1:
+        return losses.flatten(1).mean(1)
+    return losses

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_ct.bounds.bracket import Incumbent
 from torch_ct.bounds.certificate import Certificate
 from torch_ct.certifiers import saddle_witness
+from torch_ct.certifiers.projection import check_projection
 from torch_ct.driver.certificates import certificate_of, warn_unless_certified
 from torch_ct.driver.run import Controls, Run
 from torch_ct.driver.witness import Result
@@ -83,7 +84,7 @@ def solve_saddle(
         strong_convexity: A number mu such that `f(x, y) - mu/2 |x|^2` is convex in x for every y. The lower bound rests
             on it; one that is too small only costs time.
         smoothness: A bound on the curvature of f in x. It is estimated otherwise.
-        project: The exact Euclidean projection onto a convex set in which x must lie.
+        project: The exact Euclidean projection onto a convex set in which x must lie. It is tested at a few points.
         tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
         rtol: The relative part of that tolerance.
         method: "auto", or the paper's "transport" or "two_point".
@@ -129,6 +130,7 @@ def solve_saddle(
         projection = None if project is None else partial(_projected, project, parameters)
         if projection is not None:
             parameters.write(projection(parameters.read()))
+            check_projection(projection, parameters.read())
         response = None if best_response is None else partial(_response, best_response, parameters, domain)
         settings = {"strong_convexity": mu, "domain": repr(domain), "projected": project is not None}
         weighting = Weighting(list(range(len(domain.interior))), domain)

@@ -51,9 +51,11 @@ class ModelWitness:
         """The certificate, widened if the user's code rounds more than usual. Raises if it is another function."""
         x, certificate, losses = result.x, result.certificate, self._losses
         claimed, seen = losses_of(certificate), self._plain(x, remember=True)
-        if within(seen, claimed, self._agreement.usual(claimed)):
+        if within(seen, claimed, self._agreement.negligible(claimed)):
             return certificate
         widened = self._widened(result, seen, problem)
+        if within(seen, claimed, self._agreement.usual(claimed)):
+            return widened
         if within(seen, claimed, self._agreement.half_the_digits(claimed)) and not self._native_may_do_better(widened):
             return widened
         if not self._is_caused_by_precision(x, claimed, seen):
@@ -83,7 +85,8 @@ class ModelWitness:
         else:
             return result.certificate
         seen = losses.on_this_rank(lambda: losses.local.plain_values(result.x))
-        if within(seen, earlier, self._agreement.usual(earlier)):
+        allowance = self._agreement.negligible if losses.ranks.size == 1 else self._agreement.usual
+        if within(seen, earlier, allowance(earlier)):
             return result.certificate
         if losses.ranks.size == 1 and within(seen, earlier, self._agreement.half_the_digits(earlier)):
             return self._widened(result, seen, problem)

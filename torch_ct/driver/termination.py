@@ -10,7 +10,10 @@ from torch_ct.problem.tolerance import Tolerance
 
 _ALLOWANCES = 2.2  # each bound gives away the allowance for error, so no gap is under two of them
 _STORAGE_SHARE = 0.02  # once the rest of the gap is the cost of storing the parameters, more search gains little
-_OVERFLOW = "If it overflows, standardize the features or start nearer to zero."
+_CAUSES = (
+    "If it overflows, standardize the features or start nearer to zero. If NaN targets are masked after the loss is "
+    "computed, the gradient is still NaN: drop or replace them first."
+)
 
 
 @checkpointed("search")
@@ -48,6 +51,6 @@ def verdict(bracket: Bracket, tolerance: Tolerance, search: Search, rounded: boo
 def check_started(bracket: Bracket) -> None:
     """A run that ends without any bound never had a finite evaluation."""
     if not bracket.stored.upper < math.inf:
-        raise ValueError(f"the objective is not finite at the starting point. {_OVERFLOW}")
+        raise ValueError(f"the objective or its gradient is not finite at the starting point. {_CAUSES}")
     if bracket.model is None and not bracket.refuted:
-        raise ValueError(f"the gradient is not finite at the starting point. {_OVERFLOW}")
+        raise ValueError(f"the gradient is not finite at the starting point. {_CAUSES}")

@@ -20,6 +20,10 @@ _SMALLER_PIECES = (
     "The bounds need passes in float64, which take twice the memory of float32. Use smaller batches, or closures that "
     "yield their loss in pieces."
 )
+_COMPUTED_OUTSIDE = (
+    "a loss uses a tensor that was computed from the trained parameters outside its closure. Call the model inside the "
+    "closure. If that tensor holds a backbone's features, freeze the backbone with requires_grad_(False)."
+)
 
 Result = TypeVar("Result")
 Mode = Literal["float64", "promoted", "native"]
@@ -142,7 +146,12 @@ class Precision:
         """The flat gradient of `output`, or None if it does not depend on the parameters. `keep` retains the graph."""
         own = self.parameters.tensors
         bypassed = own if self._audit is not None and scope.leaves is not own else []
-        parts = torch.autograd.grad(output, [*scope.leaves, *bypassed], seed, retain_graph=keep, allow_unused=True)
+        try:
+            parts = torch.autograd.grad(output, [*scope.leaves, *bypassed], seed, retain_graph=keep, allow_unused=True)
+        except RuntimeError as error:
+            if "through the graph a second time" not in str(error):
+                raise
+            raise ValueError(_COMPUTED_OUTSIDE) from error
         if any(part is not None for part in parts[len(own) :]):
             raise RuntimeError("a parameter was used in its own dtype")
         return None if all(part is None for part in parts) else self.parameters.flatten(parts[: len(own)])

@@ -7,12 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ct.bounds.bracket import ContradictionError
 from torch_ct.bounds.tracing import ConvexityTrace
-from torch_ct.oracles.closures.pieces import ForbidBackward, Piece, Pieces
+from torch_ct.oracles.closures.pieces import ForbidSideEffects, Piece, Pieces
 from torch_ct.oracles.precision import Guard, Precision, Scope
 from torch_ct.problem.losses import Choice, Losses, Proof
 
 _FLOAT32_STREAK = 8  # passes; an exact one after so many keeps the bounds moving, at a small share of the cost
+_BESIDE_ZERO = 1e-30  # float32 can hold it, and it moves no continuous loss
+_WRITES_PARAMETERS = (
+    "no certificate: computing the losses changes the trained parameters, as an Embedding's max_norm or a clamp_ of "
+    "the weights does. Remove that, and state the limit as a constraint of a ConstrainedCertifier. The model is as it "
+    "was."
+)
 
 
 class ClosureLosses(Losses):
@@ -58,12 +65,21 @@ class ClosureLosses(Losses):
 
     def plain_values(self, x: Tensor) -> Tensor:
         """The losses as the user's own loop would compute them, in whole batches, if the model held x."""
-        return self.precision.run_plainly(x, lambda guard: self._forward(x, guard, False))
+        parameters = self.precision.parameters
+
+        def one_pass(guard: Guard) -> Tensor:
+            before = parameters.read()
+            losses = self._forward(x, guard, False)
+            if not torch.equal(parameters.read(), before):
+                raise ContradictionError(_WRITES_PARAMETERS)
+            return losses
+
+        return self.precision.run_plainly(x, one_pass)
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
         totals, gradient = x.new_zeros(len(self.names)), torch.zeros_like(x)
         own = w[self._positions] * self._shares
-        with self.precision.scope(x, grad=True) as scope:
+        with self.precision.scope(self._off_zero(x), grad=True) as scope:
             for index, piece in self.pieces(scope.guard, False):
                 _accumulate(totals, (index, piece))
                 weight = own if index is None else own[index]
@@ -76,7 +92,7 @@ class ClosureLosses(Losses):
     def respond(self, x: Tensor, choose: Choice) -> tuple[Tensor, Tensor] | None:
         if not self._one_piece:
             return None
-        with self.precision.scope(x, grad=True) as scope:
+        with self.precision.scope(self._off_zero(x), grad=True) as scope:
             ((_, piece),) = self.pieces(scope.guard, False)
             losses = self._placed(piece.detach().to(x.device).double())
             weights = choose(losses.cpu().numpy())[self._positions] * self._shares
@@ -93,6 +109,15 @@ class ClosureLosses(Losses):
                 return result
         return self._jacobian(x, False)
 
+    def _off_zero(self, x: Tensor) -> Tensor:
+        """Where to differentiate for x. At zero every output sits on the kinks of `abs` and `clamp`, and autograd's
+        choices there need not add up to a slope of the loss: the usual stable form of the logistic loss gets a wrong
+        one. A proof of convexity covers those choices.
+        """
+        if self.traced.convex or x.any():
+            return x
+        return _BESIDE_ZERO * torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).square().sin()
+
     def _forward(self, x: Tensor, guard: Guard, split: bool) -> Tensor:
         totals = x.new_zeros(len(self.names))
         for piece in self.pieces(guard, split):
@@ -101,7 +126,7 @@ class ClosureLosses(Losses):
 
     def _jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
         totals, rows = x.new_zeros(len(self.names)), x.new_zeros(self._count, len(x))
-        with self.precision.scope(x, grad=True, in_float32=in_float32) as scope:
+        with self.precision.scope(self._off_zero(x), grad=True, in_float32=in_float32) as scope:
             for index, piece in self.pieces(scope.guard, self.split):
                 _accumulate(totals, (index, piece))
                 if piece.requires_grad:
@@ -128,7 +153,7 @@ class ClosureLosses(Losses):
 
             @contextmanager
             def guard() -> Iterator[None]:
-                with trace if self.traced.convex else nullcontext(), ForbidBackward(), scope.guard():
+                with trace if self.traced.convex else nullcontext(), ForbidSideEffects(), scope.guard():
                     yield
 
             for index, piece in self.pieces(guard, False):

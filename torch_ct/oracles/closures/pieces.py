@@ -1,8 +1,10 @@
 """The forms that `group_losses` may take, as one stream of checked pieces."""
 
+import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
+import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -11,6 +13,8 @@ from torch_ct.oracles.precision import Guard
 Piece = tuple[int | None, Tensor]  # part of one group's loss, or (with None) of the vector of all losses
 
 _END = object()
+# The argument with which each normalization uses its batch's statistics, and updates any running ones.
+_USES_BATCH: dict[Callable[..., Any], str] = {F.batch_norm: "training", F.instance_norm: "use_input_stats"}
 
 
 class Pieces(Protocol):
@@ -105,8 +109,23 @@ class CalledBackward(Exception):
     """Raised before the call, so that `.grad` is left alone."""
 
 
-class ForbidBackward(TorchFunctionMode):
+class UpdatesStatisticsError(ValueError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "a normalization layer runs in train mode, so every pass would overwrite its running statistics, and the "
+            "bounds would not hold in eval mode. Only `model` is put in eval mode: call eval() on any other module "
+            "that the losses use, such as a backbone, and do not call train() in a closure."
+        )
+
+
+class ForbidSideEffects(TorchFunctionMode):
+    """Stops a call that would write to `.grad` or to running statistics, before it has done so."""
+
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") == "backward":
             raise CalledBackward
+        if func in _USES_BATCH:
+            given = inspect.signature(func).bind(*args, **(kwargs or {})).arguments
+            if given.get(_USES_BATCH[func]) and given.get("running_mean") is not None:
+                raise UpdatesStatisticsError
         return func(*args, **(kwargs or {}))

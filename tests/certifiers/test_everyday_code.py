@@ -1,0 +1,121 @@
+"""Code that users write without a second thought gets true bounds, or an error that names its fault."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.linear import DECAY, assert_true_bounds, closures, flat, make_data, make_model
+from torch_ct import GroupDROCertifier, Simplex, solve_saddle
+
+X, Y, G = make_data()
+LABELS = F.one_hot(Y).double()
+pytestmark = pytest.mark.filterwarnings("ignore:not certified")
+
+
+def solve(model, inputs=X, targets=Y, loss=F.cross_entropy, **options):
+    return GroupDROCertifier(model, closures(model, inputs, targets, G, loss), DECAY, **options).solve()
+
+
+@pytest.mark.parametrize("kind", [nn.BatchNorm1d, nn.InstanceNorm1d])
+def test_a_backbone_left_in_train_mode_keeps_its_statistics(kind):
+    norm, head = kind(2, track_running_stats=True).double(), make_model()
+    losses = closures(lambda x: head(norm(x.view(-1, 2, 2)).flatten(1)), X, Y, G)
+    with pytest.raises(ValueError, match=r"train mode.*call eval\(\)"):
+        GroupDROCertifier(head, losses, DECAY)
+    assert not norm.running_mean.any()
+    norm.eval()
+    assert GroupDROCertifier(head, losses, DECAY).solve().certified
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_forward_pass_that_writes_the_parameters_is_refused(dtype):
+    model = nn.Embedding.from_pretrained(torch.eye(3, dtype=dtype), freeze=False, max_norm=0.5)
+    with pytest.raises(ValueError, match="changes the trained parameters"):
+        solve(model, Y)
+    assert torch.equal(model.weight, torch.eye(3, dtype=dtype))
+
+
+def test_outputs_computed_outside_the_closures_are_named():
+    model = make_model()
+    with pytest.raises(ValueError, match="outside its closure"):
+        GroupDROCertifier(model, closures(lambda outputs: outputs, model(X), Y, G)).solve()
+
+
+@pytest.mark.parametrize("from_zero", [False, True])
+def test_the_stable_form_of_the_logistic_loss_is_not_refuted_by_its_slope_at_zero(from_zero):
+    def stable(z, y):
+        return (z.clamp(min=0) - z * y + (-z.abs()).exp().log1p()).mean()
+
+    model = make_model()
+    if from_zero:
+        nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
+    certificate = solve(model, X, LABELS, stable)
+    assert certificate.certified
+    assert_true_bounds(certificate, model, X, LABELS, G, loss=F.binary_cross_entropy_with_logits)
+
+
+def test_a_loader_averages_a_loss_for_each_label():
+    model, loss_fn = make_model(), nn.BCEWithLogitsLoss(reduction="none")
+    certificate = GroupDROCertifier.from_loader(model, [(X, LABELS, G)], loss_fn, DECAY).solve()
+    assert certificate.certified
+    assert_true_bounds(certificate, model, X, LABELS, G, loss=F.binary_cross_entropy_with_logits)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("scale", [1, 3])
+def test_the_bounds_cover_the_losses_as_half_precision_rounds_them(dtype, scale):
+    model, inputs = make_model(dtype=dtype), (scale * X).to(dtype)
+    certificate = solve(model, inputs, tol=1e-3)
+    worst = max(loss().item() for loss in closures(model, inputs, Y, G).values())
+    objective = worst + DECAY / 2 * flat(model).double().square().sum()
+    assert certificate.lower - 1e-5 <= objective <= certificate.upper + 1e-5
+    assert certificate.gap < 0.02
+
+
+def test_a_gap_that_the_allowance_holds_open_names_a_tol_that_works():
+    model, inputs = nn.Sequential(nn.RMSNorm(4, elementwise_affine=False), make_model(dtype=torch.float32)), X.float()
+    message = solve(model, inputs / 1000).message
+    tol = float(message.split("Raise tol to ")[1].split(",")[0])
+    assert solve(model, inputs / 1000, tol=tol).certified
+
+
+def test_a_padding_row_without_a_gradient_is_named():
+    assert "padding_idx" in solve(nn.Embedding(3, 3, padding_idx=0), Y).message
+
+
+def test_a_scheduler_is_told_why_there_is_no_learning_rate():
+    model = make_model()
+    with pytest.raises(KeyError, match="Remove the scheduler"):
+        torch.optim.lr_scheduler.StepLR(GroupDROCertifier(model, closures(model, X, Y, G)), 1)
+
+
+def farthest(x, y):
+    return y @ (x - X[:3]).square().sum(1)
+
+
+def onto_ball(x):
+    return x / x.norm().clamp(min=1)
+
+
+def onto_simplex(x):
+    return (x - ((x.sort(descending=True).values.cumsum(0) - 1) / torch.arange(1, 5)).max()).relu()
+
+
+@pytest.mark.parametrize(
+    "project",
+    [lambda x: x.relu() / x.relu().sum(), lambda x: x.softmax(0), lambda x: x / x.norm(), torch.abs, torch.round],
+)
+def test_a_map_that_is_no_projection_is_refused(project):
+    with pytest.raises(ValueError, match="not the Euclidean projection"):
+        solve_saddle(farthest, torch.ones(4), Simplex(3), 2.0, project=project)
+
+
+@pytest.mark.parametrize("project", [onto_ball, onto_simplex, lambda x: x - x.mean()])
+def test_projections_pass_the_test(project):
+    assert solve_saddle(farthest, torch.ones(4), Simplex(3), 2.0, project=project, tol=1e-4).certificate.certified
+
+
+@pytest.mark.filterwarnings("ignore:f is less convex")
+def test_a_refuted_saddle_problem_gets_advice_of_its_own():
+    assert "strong_convexity" in solve_saddle(farthest, torch.ones(4), Simplex(3), 4.0).certificate.message
