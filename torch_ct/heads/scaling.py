@@ -104,7 +104,9 @@ class _SparseBlock:
 
 def _blocks(data: HeadData, weights: np.ndarray) -> Iterator[_DenseBlock | _SparseBlock]:
     device = data.losses.table.device
-    for index, chunk in data.features.chunks(data.used):
+    # Dense chunks are asked for at a quarter of the usual size, since each is copied twice in float64.
+    outputs = 1 if sparse.issparse(data.features.matrix) else data.features.matrix.shape[1]
+    for index, chunk in data.features.chunks(data.used, outputs):
         if sparse.issparse(chunk):
             yield _SparseBlock(chunk, weights[index])
         else:

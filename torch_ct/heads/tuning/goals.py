@@ -39,8 +39,9 @@ class WorstGroup(Goal):
             return float(self.masses @ errors), self.masses
         chances = np.zeros(len(errors))
         worst, chances[self.scored] = _expected_maximum(errors[self.scored], noise[self.scored])
-        cost = worst + self._overall * float(self.masses @ errors)
-        return cost / (1 + self._overall), (chances + self._overall * self.masses) / (1 + self._overall)
+        # A group too small to score counts by an equal share. As the worst, its noise would drown all the others.
+        shares = self._overall * self.masses + (~self.scored & (self.masses > 0)) / len(errors)
+        return (worst + float(shares @ errors)) / (1 + shares.sum()), (chances + shares) / (1 + shares.sum())
 
 
 class Floors(Goal):

@@ -51,6 +51,7 @@ class Plan:
         self.first_weights = start if tuning.floors is not None else self.reweighting.tempered(data.sizes)
         floored = np.zeros(len(scored), dtype=bool) if self.allowed is None else self.allowed < 1
         self.floored_classes = self.reweighting.classes_of(floored[: self._trained])
+        self.rows_per_column = data.sizes.sum() / data.losses.table.width
         self.candidates = tuning.decays
         # A loss that is a mean over the outputs has that much less curvature in each.
         usual = 1.0 if data.losses.loss.relative or data.targets.codes is not None else 1 / data.targets.outputs

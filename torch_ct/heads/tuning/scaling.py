@@ -8,6 +8,8 @@ from torch_ct.heads.data import HeadData
 from torch_ct.heads.layout import HeadLayout
 from torch_ct.heads.scaling import ColumnStatistics, scaled_layout
 
+_USUAL_RANGE = 8.0  # standard deviations, as for many normal values
+_SPIKE_RANGE = 3.0  # times the typical height of a column that mostly sits at one end
 _MODEST_MEAN = 10.0  # of a scaled column
 
 
@@ -20,7 +22,7 @@ def tuned_layout(data: HeadData, validation: HeadData | None, dtype: torch.dtype
     balanced = np.bincount(members.rows, 1 / data.masses[members.codes], members.length) * data.row_weights
     columns = ColumnStatistics.of(data, balanced)
     varies = columns.deviation > 0
-    scale = columns.high - columns.low
+    scale = _ranges(columns)
     if varies.any():
         scale = scale * (columns.deviation / scale)[varies].square().mean().sqrt()
     scale = scale.where(varies, torch.maximum(columns.high.abs(), columns.low.abs()).clamp(min=1))
@@ -34,3 +36,11 @@ def tuned_layout(data: HeadData, validation: HeadData | None, dtype: torch.dtype
     if validation is not None:
         scaled_layout(validation, dtype, shift, scale)
     return scaled_layout(data, dtype, shift, scale)
+
+
+def _ranges(columns: ColumnStatistics) -> torch.Tensor:
+    """Each column's range, unless a long tail has stretched it, which would mute the rest of the column."""
+    to_nearer_end = torch.minimum(columns.mean - columns.low, columns.high - columns.mean)
+    # For a column of zeros and ones this is about 1, however rare the ones are.
+    height = columns.deviation * (columns.deviation / to_nearer_end.clamp(min=0))
+    return (columns.high - columns.low).minimum((_USUAL_RANGE * columns.deviation).maximum(_SPIKE_RANGE * height))

@@ -20,6 +20,7 @@ _PRECISION, _STEPS = 0.02, 12  # of a round's fit; errors move less than their n
 _STEPS_TO_CANDIDATE = 100  # the user's weight decays may be far from the last fit
 DECAY_STEP = math.sqrt(10)
 _WEAKEST, _STRONGEST = 1e-8, 1e5  # multiples of the first weight decay
+_PROBE, _MANY_ROWS = 1e-4, 10  # a multiple of it that is always tried, given so many rows for each column
 _CLEARLY_WORSE = 2  # negligible differences; a walk that has lost so much does not try once more
 _PULLS, _PATIENCE = 8, 3  # rounds of reweighting in all, and since the last that helped
 _SETTLING_ROUNDS = 4
@@ -57,6 +58,11 @@ class Search:
             lead = self._walk(lead, candidates[1:], to_the_end=True)
         else:
             lead = self._walk(lead, _ladder(lead.decay, 1 / DECAY_STEP, _WEAKEST * first_decay))
+            # Columns of noise can hide a faint one until the ridge is far weaker, which many rows can afford.
+            if self._plan.rows_per_column >= _MANY_ROWS and lead.decay > DECAY_STEP**3 * _PROBE * first_decay:
+                probe = self._walk(lead, [_PROBE * first_decay])
+                if probe is not lead:
+                    lead = self._walk(probe, _ladder(probe.decay, 1 / DECAY_STEP, _WEAKEST * first_decay))
             if lead.decay == first_decay:
                 lead = self._walk(lead, _ladder(lead.decay, DECAY_STEP, _STRONGEST * first_decay))
         if self._reweighting.can_pull:
