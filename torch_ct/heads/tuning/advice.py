@@ -15,7 +15,9 @@ _ENOUGH_TO_SUSPECT = 500  # rows
 
 def warn_of_unscored(names: list[Hashable], scored: np.ndarray, has_floors: bool) -> None:
     if unscored := [name for name, is_scored in zip(names, scored, strict=True) if not is_scored]:
-        share = "their share of the rows" if has_floors else "an equal share"
+        share = (
+            "an equal share if they have a floor, and else their share of the rows" if has_floors else "an equal share"
+        )
         warn(
             f"the groups {unscored[:_NAMED]}{' and others' * (len(unscored) > _NAMED)} have fewer than {FEWEST_ROWS} "
             f"rows to score, so tune=True keeps their weights neutral, at {share}. Merge them, or add rows."

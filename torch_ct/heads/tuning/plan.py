@@ -46,7 +46,10 @@ class Plan:
                 raise ValueError("floors are accuracies, so they need class labels or multi-label targets")
             self.allowed = 1 + _ROUNDING - per_group(tuning.floors, self.names, "floors", default=0.0)
             self.goal, self.by_accuracy = Floors(rows.masses, scored, self.allowed), True
-            start = data.masses / data.masses.sum()
+            # The search cannot aim at a floor that it cannot score, so that group keeps its equal share.
+            kept = ((self.allowed < 1) & ~scored)[: self._trained]
+            if not kept.all():
+                start = np.where(kept, start, data.masses * start[~kept].sum() / data.masses[~kept].sum())
         self.reweighting = Reweighting(data, start, scored[: self._trained], self.by_accuracy)
         self.first_weights = start if tuning.floors is not None else self.reweighting.tempered(data.sizes)
         floored = np.zeros(len(scored), dtype=bool) if self.allowed is None else self.allowed < 1
