@@ -38,14 +38,14 @@ def warn_of_unmet_floors(names: list[Hashable], verdict: Verdict, allowed: np.nd
         )
 
 
-def warn_of_seen_rows(verdict: Verdict, masses: np.ndarray, scored: np.ndarray) -> None:
+def warn_of_seen_rows(verdict: Verdict, masses: np.ndarray) -> None:
     """A backbone that was trained on these rows separates them, and folds cannot undo that."""
     accuracies = verdict.accuracies
-    if accuracies is None or not scored.any() or verdict.counts.sum() < _ENOUGH_TO_SUSPECT:
+    if accuracies is None or verdict.counts.sum() < _ENOUGH_TO_SUSPECT:
         return
-    if accuracies[scored].min() >= _TOO_GOOD and masses @ accuracies >= _TOO_GOOD_OVERALL:
+    if (worst := accuracies[masses > 0].min()) >= _TOO_GOOD and masses @ accuracies >= _TOO_GOOD_OVERALL:
         warn(
-            f"every group's held-out accuracy is at least {accuracies[scored].min():.3f}. If the backbone was trained "
+            f"every group's held-out accuracy is at least {worst:.3f}. If the backbone was trained "
             "on these same rows, that is too good to be true, and tune=True cannot see which groups it fails on. "
             "Refit on rows that the backbone has not seen."
         )

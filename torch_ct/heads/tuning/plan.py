@@ -77,4 +77,4 @@ class Plan:
         if self.allowed is not None:
             advice.warn_of_unmet_floors(self.names, verdict, self.allowed)
         if self.by_accuracy:
-            advice.warn_of_seen_rows(verdict, self.goal.masses, self.goal.scored)
+            advice.warn_of_seen_rows(verdict, self.goal.masses)
