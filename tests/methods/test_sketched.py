@@ -31,13 +31,15 @@ def passes(fit):
     return fit.certificate.gradient_calls + fit.certificate.value_calls
 
 
-def test_the_upper_bound_is_that_of_the_head_and_takes_few_passes(sketch_only):
+def test_the_upper_bound_is_that_of_the_head_and_takes_fewer_passes_than_without(sketch_only, monkeypatch):
     sketch_only()
     fit = fit_head(X, Y, Y, weight_decay=DECAY)
     weight, bias = (part.detach().double() for part in fit.head.parameters())
     by_row = F.cross_entropy(F.linear(X.double(), weight, bias), Y, reduction="none")
     value = max(by_row[k == Y].mean() for k in range(12)) + DECAY / 2 * (weight.square().sum() + bias.square().sum())
-    assert fit.certificate.certified and 0 <= fit.certificate.upper - value < 1e-11 and passes(fit) < 70
+    assert fit.certificate.certified and 0 <= fit.certificate.upper - value < 1e-11
+    monkeypatch.setattr(sketched.Sketched, "suits", lambda _: False)
+    assert passes(fit) < passes(fit_head(X, Y, Y, weight_decay=DECAY)) / 2
 
 
 @pytest.mark.parametrize(

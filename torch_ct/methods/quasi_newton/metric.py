@@ -9,7 +9,7 @@ from torch_ct.problem.regularizer import Ridge
 from torch_ct.problem.state import checkpointed
 
 _FLATTEST = 1e-7  # of the top eigenvalue; a factor summed in float32 is noise below that
-_JITTERS = (1e-13, 1e-7, 1e-4)  # of the diagonal, tried in turn; a matrix summed in float32 may not be definite
+_JITTERS = (1e-13, 1e-7, 1e-6, 1e-4, 1e-2)  # of the diagonal, tried in turn: float32 sums may not be definite
 
 
 @checkpointed("metric")

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torch_ct.oracles.linear.chunk import Chunk
 from torch_ct.oracles.linear.costs import Costs
-from torch_ct.oracles.linear.curvature import FACTOR_UP_TO, CurvaturePlan, moments, row_traces, sample_for
+from torch_ct.oracles.linear.curvature import FACTOR_UP_TO, CurvaturePlan, row_traces, sample_for
 from torch_ct.oracles.linear.row_losses import RowLoss
 from torch_ct.oracles.linear.rows import Rows
+from torch_ct.oracles.linear.sketch_sums import SketchSums
 from torch_ct.oracles.linear.table import Table
 from torch_ct.problem.losses import Losses, Proof, SketchPlan
 
@@ -148,22 +149,14 @@ class HeadLosses(Losses):
     def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
         plan, dtype, stored = self.sketch_plan, _dtype(self.float32_streak > 0), self._stored
         assert plan is not None
-        spread, mean_slopes, mean_rows, masses = totals = [self._zeros(dtype, *s) for s in plan.shapes(self.groups)]
+        totals = [self._zeros(dtype, *shape) for shape in plan.shapes(self.groups)]
+        sums = SketchSums(totals, self.bias, sample_for(stored, stored.gram(), plan.width)[0])
         importance, coefficients = self._importance(w, dtype), self._rows_in(dtype)[1]
-        members, share = self.members.to(spread.device), sample_for(stored, stored.gram(), plan.width)[0]
+        members = self.members.to(importance.device)
         for chunk, rows, logits, targets in self._outputs(x, dtype):
-            traces = row_traces(*self._row_loss.curvature(logits, targets)) * importance[chunk.span]
-            if plan.has_moments:
-                spread += moments(rows, traces, self.bias, share)
-            else:
-                spread[: self.table.width] += rows.squared().backward(traces[None])[0]
-                spread[self.table.width :] += traces.sum()
+            bends = row_traces(*self._row_loss.curvature(logits, targets)) * importance[chunk.span]
             slopes = self._row_loss.evaluate(logits, targets)[1].mul_(coefficients[chunk.span])
-            sizes = slopes.abs().sum(0)
-            mean_slopes.index_add_(0, members[chunk.span], slopes.T)
-            rows.sum_by_group(sizes, members[chunk.span], mean_rows[:, : self.table.width])
-            masses.index_add_(0, members[chunk.span], sizes)
-        mean_rows[:, self.table.width :] = masses[:, None]
+            sums.add(rows, members[chunk.span], bends, slopes)
         return [total.to(x.device).double() for total in totals]
 
     @property

@@ -4,6 +4,9 @@ import torch
 from torch import Tensor
 
 _PART_VALUES = 2**16  # a thread needs this many to pay for its start
+_LONGEST_SUM = 2048  # rows; BLAS adds a float32 vector's terms one by one, and 100,000 of them are off by 1e-4
+_BLOCK_ROWS = 512  # of a Gram matrix, whose smallest eigenvalues matter
+_NARROW = 128  # columns; the blocks' products then take less memory than their rows
 _ONEDNN_SIDE = 32  # a thinner product does not repay the copy that oneDNN makes of its right side
 _ONEDNN_WORK = 2**22  # multiply-adds; a smaller product does not repay oneDNN's set-up
 _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
@@ -29,11 +32,26 @@ def add_over_rows(out: Tensor, left: Tensor, rows: Tensor) -> Tensor:
     """Add `left @ rows` to `out`, for many rows."""
     if _suits_onednn(left, rows):
         return out.add_(product(left, rows))
-    parts, even = _split(rows)
+    parts = _split(rows)[0]
+    if rows.dtype == torch.float32 and rows.is_cpu:
+        parts = max(parts, rows.shape[0] // _LONGEST_SUM)
     if parts == 1:
         return out.addmm_(left, rows)
+    return out.add_(_in_parts(left, rows, parts))
+
+
+def gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """`rows.T @ diag(weights) @ rows`. Narrow rows are summed in blocks, or float32 would drown a weak ridge."""
+    left, (count, width) = (rows * weights[:, None]).T, rows.shape
+    if width <= _NARROW and count >= 2 * _BLOCK_ROWS and not _suits_onednn(left, rows):
+        return _in_parts(left, rows, count // _BLOCK_ROWS)
+    return product(left, rows)
+
+
+def _in_parts(left: Tensor, rows: Tensor, parts: int) -> Tensor:
+    even = len(rows) - len(rows) % parts
     shares = torch.bmm(left[:, :even].unflatten(1, (parts, -1)).transpose(0, 1), rows[:even].unflatten(0, (parts, -1)))
-    return out.add_(shares.sum(0)).addmm_(left[:, even:], rows[even:])
+    return shares.sum(0).addmm_(left[:, even:], rows[even:])
 
 
 def _suits_onednn(left: Tensor, right: Tensor) -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_ct.oracles.linear.chunk import Chunk
-from torch_ct.oracles.linear.products import add_over_rows, product, with_each_row
+from torch_ct.oracles.linear.products import add_over_rows, gram, with_each_row
 
 
 class Rows(ABC):
@@ -65,7 +65,7 @@ class DenseRows(Rows):
         out.index_add_(0, members, self.rows * weights[:, None])
 
     def gram(self, weights: Tensor) -> Tensor:
-        return product((self.rows * weights[:, None]).T, self.rows)
+        return gram(self.rows, weights)
 
     def squared(self) -> Rows:
         return DenseRows(self.rows.square())
