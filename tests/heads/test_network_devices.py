@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tests.oracles.can_simulate import needs_python_backends
 from torch_ct import HeadGap, refit_head
 from torch_ct.oracles import parameters
 
@@ -31,6 +32,7 @@ def check_results_equal_the_hosts(device):
             assert torch.equal(model[-1].weight.cpu(), fit.head.weight.cpu())
 
 
+@needs_python_backends
 def test_on_a_simulated_accelerator_without_float64():
     assert subprocess.run([sys.executable, "-m", "tests.heads.test_network_devices"], timeout=300).returncode == 0
 

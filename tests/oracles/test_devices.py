@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 
 from tests.linear import DECAY, assert_true_bounds, make_data, make_model
+from tests.oracles.can_simulate import needs_python_backends
 from torch_ct import GroupDROCertifier, Simplex, fit_head, solve_saddle
 from torch_ct.methods.quasi_newton import sketched
 from torch_ct.oracles import parameters
@@ -124,6 +125,7 @@ def check_launches_at_the_shape_of_imagenet(simulated, groups):
         assert 0 < len(simulated.LAUNCHES) <= 300 and sum(simulated.UPLOADS) <= groups
 
 
+@needs_python_backends
 def test_on_a_simulated_accelerator():
     assert subprocess.run([sys.executable, "-m", "tests.oracles.test_devices"], timeout=600).returncode == 0
 

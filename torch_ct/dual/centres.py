@@ -27,8 +27,6 @@ def find_centre(kind: str, A: np.ndarray, b: np.ndarray, inside: np.ndarray, see
     centre = np.array(inside, dtype=np.float64)
     with suppress(*_FAILURES), np.errstate(all="raise", under="ignore"):
         rows = _around(np.asarray(A, dtype=np.float64), np.asarray(b, dtype=np.float64), centre)
-        if not rows.size:
-            return centre
         if centre.size == 1:
             return centre + _checked(rows, np.array([1 / rows.max() + 1 / rows.min()]) / 2)
         shift = _checked(rows, _analytic(rows))

@@ -71,7 +71,7 @@ def run_model(model: nn.Module, inputs: Any) -> Any:
 
 def unwrapped(model: nn.Module) -> nn.Module:
     """The module inside any data-parallel and `torch.compile` wrappers."""
-    if isinstance(model, DistributedDataParallel | nn.DataParallel):
+    if isinstance(model, (DistributedDataParallel, nn.DataParallel)):  # torch 2.9 cannot compile a union of types
         return unwrapped(model.module)
     inner = getattr(model, "_orig_mod", None)
     return unwrapped(inner) if isinstance(inner, nn.Module) else model

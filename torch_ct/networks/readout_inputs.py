@@ -60,7 +60,7 @@ class Calling:
         """The backbone's arguments, from those of the `Readout`. Dicts are copied, since a backbone may add to them."""
         if len(args) == 1 and not kwargs:
             only = args[0]
-            if self._tokenizer is not None and isinstance(only, list | tuple):
+            if self._tokenizer is not None and isinstance(only, (list, tuple)):
                 only = to_device(getattr(backbone, self._tokenizer)(list(only)), backbone.device)
             if isinstance(only, Mapping):
                 args, kwargs = (), dict(only)
@@ -92,7 +92,7 @@ class Calling:
         return None
 
     def _find_mask(self, args: Args, kwargs: Kwargs) -> tuple[str, Tensor | None]:
-        named = {**dict(zip(self._positional, args, strict=False)), **kwargs}
+        named = {name: args[place] for place, name in enumerate(self._positional[: len(args)])} | dict(kwargs)
         for value in list(named.values()):
             if isinstance(value, Mapping):
                 named.update(value)

@@ -1,6 +1,7 @@
 """Read the tensors that pass through a backbone's layers, and pool each to one vector per row."""
 
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -60,7 +61,7 @@ def features_in(value: Any) -> Tensor | None:
     """The tensor of features in what a layer takes or returns, if there is one."""
     if isinstance(value, Tensor):
         return value if value.is_floating_point() else None
-    if isinstance(value, tuple | list):
+    if isinstance(value, (tuple, list)):  # torch 2.9 cannot compile a union of types
         parts = list(value[:1])
     elif isinstance(value, Mapping):
         parts = [value[key] for key in _FEATURE_KEYS if key in value]
@@ -99,8 +100,9 @@ def _attach(layer: nn.Module, reader: Reader, before: bool) -> Callable[[], None
     # torch.compile cannot trace the registration of a hook, but it can trace the exchange of the whole table.
     attribute = "_forward_pre_hooks" if before else "_forward_hooks"
     hooks = getattr(layer, attribute)
-    setattr(layer, attribute, {**hooks, -1 - len(hooks): hook})
-    return partial(setattr, layer, attribute, hooks)
+    setattr(layer, attribute, OrderedDict({**hooks, -1 - len(hooks): hook}))
+    # torch 2.9 puts the old table back as a plain dict, which takes no more hooks. An empty one can be a new one.
+    return partial(setattr, layer, attribute, hooks if len(hooks) else OrderedDict())
 
 
 def _wide(dtype: torch.dtype) -> torch.dtype:
