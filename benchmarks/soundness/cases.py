@@ -18,6 +18,7 @@ ENTRIES = {"fit_head": 63.5, **CLOSURES, "saddle": 1.5, **LOADERS}
 HEADS = ("fit_head", "refit_head", "head_gap")
 UNCERTAINTIES = ("simplex", "cvar", "chi_square", "l1", "kl")
 _LOSSES = {"cross_entropy": 4, "logistic": 4, "mse": 4, "huber": 1}
+_FAVOURED_LOSSES = {"saddle": {"linear": 4}, "constrained": {"logistic": 14}}  # non-convex constraints need the latter
 _STRUCTURES = ("plain", "uneven", "single_rows", "duplicates", "overlapping", "one_group", "many")
 _MANTISSA_BITS = {"float64": 53, "float32": 24, "bfloat16": 8}
 
@@ -123,7 +124,7 @@ def draw(seed: int, **fixed: Any) -> Case:
         entry,
         method,
         pick("dtype", {"float64": 75, "float32": 20, "bfloat16": 5}),
-        pick("loss", _LOSSES | {"linear": 4} if entry == "saddle" else _LOSSES),
+        pick("loss", _LOSSES | _FAVOURED_LOSSES.get(entry, {})),
         pick("units", ["unit"] if easy else {"unit": 6, "small": 1, "mixed": 1, "shifted": 1, "raw": 1}),
         pick("structure", _STRUCTURES[: -2 if entry == "constrained" else -1 if easy else None]),
         dual,
