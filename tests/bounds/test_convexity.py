@@ -22,7 +22,11 @@ LOSSES = {
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("units", "noise", "dtype"), [(1, 0.0, torch.float32), (1000, 0.5, torch.float64)])
 def test_convex_losses_are_certified(loss, units, noise, dtype):
-    task = LinearTask(LOSSES[loss], units=units, noise=noise, dtype=dtype)
+    def logged(outputs, scores):  # reading a value stops the proof, so that the probes run
+        outputs.sum().item()
+        return LOSSES[loss](outputs, scores)
+
+    task = LinearTask(logged, units=units, noise=noise, dtype=dtype)
     certificate = GroupDROCertifier(task.model, task.closures, 1e-4).solve(max_passes=500)
     assert (certificate.certified, certificate.convexity) == (True, Convexity.ASSUMED)
     assert certificate.lower <= task.objective(1e-4) <= certificate.upper

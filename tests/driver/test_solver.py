@@ -22,8 +22,8 @@ def test_running_then_budget_then_certified():
     assert certifier.certificate.status is Status.RUNNING
     before = passes(certifier.certificate)
     with pytest.warns(UserWarning, match="status budget"):
-        stopped = certifier.solve(max_passes=3)
-    assert (stopped.status, passes(stopped), certifier.done) == (Status.BUDGET, before + 3, False)
+        stopped = certifier.solve(max_passes=5)
+    assert (stopped.status, passes(stopped), certifier.done) == (Status.BUDGET, before + 5, False)
     assert task.objective(1e-3) <= stopped.upper
     final = certifier.solve()
     assert (final.status, certifier.done) == (Status.CERTIFIED, True)

@@ -21,7 +21,7 @@ def test_a_nonsmooth_loss_ends_soon_with_true_bounds(loss, method):
     rows = LOSSES[loss][1](task.features.numpy() @ x[:4] + x[4], task.scores.numpy())
     worst = cp.maximum(*(cp.mean(rows[group::3]) for group in range(3)))
     optimum = cp.Problem(cp.Minimize(worst + 0.005 * cp.sum_squares(x))).solve(cp.CLARABEL)
-    assert (certificate.status, certificate.convexity) == (Status.PRECISION_LIMIT, Convexity.ASSUMED)
+    assert (certificate.status, certificate.convexity) == (Status.PRECISION_LIMIT, Convexity.PROVED)
     assert certificate.lower <= optimum + 1e-7
     assert task.objective(0.01) <= certificate.upper
 
@@ -31,6 +31,6 @@ def test_a_steep_but_smooth_loss_has_no_kink(monkeypatch):
     monkeypatch.setattr(solver, "KinkSearch", lambda *args: searches.append(search(*args)) or searches[-1])
     task = LinearTask(lambda z, s: torch.nn.functional.huber_loss(z, s, reduction="none", delta=0.01), units=100)
     certifier = GroupDROCertifier(task.model, task.closures, 1e-6)
-    certifier._run.solver.stalls.kink_patience = 1
+    certifier._session.attempt.run.solver.stalls.kink_patience = 1
     assert certifier.solve(max_passes=1000).certified
     assert searches
