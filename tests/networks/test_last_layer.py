@@ -268,3 +268,44 @@ def test_probabilities_in_bfloat16_are_not_taken_for_several_labels():
     fit = refit_head(model, [(VECTORS, targets, GROUPS)], 0.01)
     own = [F.cross_entropy(model(VECTORS[group::3]), targets[group::3].float()).item() for group in range(3)]
     assert fit.certificate.certified and list(fit.certificate.losses.values()) == pytest.approx(own, abs=1e-5)
+
+
+MIDDLE = (torch.arange(ROWS) >= 8) & (torch.arange(ROWS) < 16)
+
+
+def in_three(inputs, labels=LABELS):
+    return list(zip(inputs.chunk(3), labels.chunk(3), GROUPS.chunk(3), strict=True))
+
+
+def test_a_masked_mean_is_found_though_only_a_middle_batch_has_padding():
+    def run(net, tokens):
+        mask = tokens.ne(0).any(-1, keepdim=True)
+        return (net.head(tokens) * mask).sum(1) / mask.sum(1)
+
+    model, tokens = Net(run), IMAGES[..., 0].mT.clone()
+    tokens[MIDDLE, 1:] = 0
+    assert_covers(refit_head(model, in_three(tokens), 0.01), model(tokens))
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda net, x: net.head(x[:, 0]) + (x[:, 0, :2] - x[:, 1, :2]),
+        lambda net, x: net.head(x).amax(1),
+        lambda net, x: net.head(x)[:, 0] * (x[:, 0, :1] == x[:, 1, :1]),
+    ],
+    ids=["shift", "maximum", "mask"],
+)
+def test_logits_that_are_changed_only_in_a_middle_batch_are_refused_even_under_a_zero_head(run):
+    model, tokens = Net(run), torch.stack([VECTORS, VECTORS + MIDDLE[:, None] * VECTORS.flip(0)], 1)
+    parameters = [nn.init.zeros_(parameter) for parameter in model.head.parameters()]
+    for call in (refit_head, lambda *args: HeadGap(*args)()):
+        with pytest.raises(ValueError, match="changes the logits of others"):
+            call(model, in_three(tokens))
+    assert not any(parameter.any() for parameter in parameters)
+
+
+def test_ignored_rows_may_have_features_that_are_not_finite():
+    model, padding = Net(lambda net, x: net.head(x)), torch.full((2, 4), torch.nan)
+    batch = torch.cat([padding, VECTORS]), F.pad(LABELS, (2, 0), value=-100), F.pad(GROUPS, (2, 0))
+    assert_covers(refit_head(model, [batch], 0.01), model(VECTORS))

@@ -67,9 +67,8 @@ def test_an_interrupt_while_the_head_is_checked_restores_it(training, monkeypatc
 
 
 def test_a_write_that_does_not_reach_the_model_is_caught(training, monkeypatch):
-    write, writes = Head._write, []
-    # The first two writes are the probe's: in and out again.
-    monkeypatch.setattr(Head, "_write", lambda *a, **k: writes.append(1) or (len(writes) <= 2 and write(*a, **k)))
+    hold = Head.holding
+    monkeypatch.setattr(Head, "holding", lambda head, weights, keep=False: hold(head, head.read() if keep else weights))
     with pytest.raises(ValueError, match="not its head applied to the features"):
         refit_head(*training, 0.1)
 

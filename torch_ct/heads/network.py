@@ -15,7 +15,7 @@ from torch_ct.networks.cache import FeatureCache
 from torch_ct.networks.calling import observing, unwrapped
 from torch_ct.networks.features import Extracted, Extraction, hash_state
 from torch_ct.networks.head import Head, Weights, name_of
-from torch_ct.networks.last_layer import find_reader, warn_unless_shown
+from torch_ct.networks.last_layer import checked_features, find_reader, warn_unless_shown
 from torch_ct.networks.reading import Reader
 from torch_ct.networks.task import (
     Loss,
@@ -124,7 +124,11 @@ class Network:
             del features
 
             def embed(inputs: Any, examples: int) -> Tensor:
-                return pending.pop() if pending and inputs is first.inputs else reader.features(inputs, examples)
+                nonlocal reader
+                if pending and inputs is first.inputs:
+                    return pending.pop()
+                reader, features = checked_features(reader, self._name is not None, inputs, examples)
+                return features
 
             if folder is not None and self._ranks.size > 1:
                 folder /= f"rank-{dist.get_rank(self._ranks.group)}-of-{self._ranks.size}"
@@ -136,9 +140,10 @@ class Network:
         """How to read the features and lay out the rows, and this batch's features."""
         check_not_next_token(self._model, batch.inputs, batch.targets)
         reader, probe = (known, None) if known else find_reader(self._model, self._name, batch.inputs, batch.targets)
-        features = reader.features(batch.inputs, len(batch.targets))
         if probe is not None:
             warn_unless_shown(reader, "certificate")
+        reader, features = checked_features(reader, self._name is not None, batch.inputs, len(batch.targets))
+        if probe is not None:
             check_rows_stand_alone(reader, probe, batch.inputs, features)
         ignored = None if is_regression(self._loss_for(reader, batch.targets)) else self.ignore_index
         positions, shape = tuple(features.shape[1:-1]), batch.targets.shape

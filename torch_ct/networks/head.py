@@ -74,16 +74,23 @@ class Head:
 
         Weights that do not stay are written past autograd, so a graph that waits for its backward pass stays valid.
         """
-        saved, before = [parameter.detach().clone() for parameter in self.parameters], self._other_sums()
-        values = [part for layer in self.split(weights) for part in layer if part is not None]
-        stays = False
-        try:
-            self._write(values, tracked=False)
+        before = self._other_sums()
+        with self.writing(weights, keep):
             if changed := [name for name, total in self._other_sums().items() if total != before[name]]:
                 raise UnfitHeadError(
                     f"the head shares a parameter with {changed[0][0]!r}, which a new head would change. Untie them: "
                     "give the head its own copy, as in `head.weight = nn.Parameter(head.weight.detach().clone())`."
                 )
+            yield
+
+    @contextmanager
+    def writing(self, weights: Weights, keep: bool = False) -> Iterator[None]:
+        """`holding` without its pass over the whole model, for a head that is known to share nothing."""
+        saved = [parameter.detach().clone() for parameter in self.parameters]
+        values = [part for layer in self.split(weights) for part in layer if part is not None]
+        stays = False
+        try:
+            self._write(values, tracked=False)
             yield
             stays = keep
         finally:

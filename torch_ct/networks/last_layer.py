@@ -18,13 +18,14 @@ from torch_ct.networks.head import Head, UnfitHeadError, Weights, channel_axis
 from torch_ct.networks.nested import describe
 from torch_ct.networks.reading import LINKS, Call, Reader, Shown, by_example, returned_tensors, trace
 from torch_ct.networks.rounding import exact, roundoff
-from torch_ct.networks.survey import SHAPE_ERRORS, Survey, outputs_of, survey_few
+from torch_ct.networks.survey import SHAPE_ERRORS, Survey, outputs_of, survey_all, survey_few
 from torch_ct.networks.witness import Probe, agrees
 from torch_ct.problem.warn import warn
 
 _CANDIDATES = 4  # the last layers of the right width; a model has few auxiliary heads
 # The size of the random logits. Large ones show a clamp after the head, and small ones do not saturate a softmax.
 _LARGE, _SMALL = 30.0, 1.0
+_EVERY_ROW = 4  # among all the rows of a data set, some round this much worse than any of a few
 _OTHER_FEATURES = "To fit a new head on this model's features, use extract_features and fit_head."
 
 
@@ -58,6 +59,27 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
     )
 
 
+def checked_features(reader: Reader, is_named: bool, inputs: Any, examples: int) -> tuple[Reader, Tensor]:
+    """A batch's features, which the model's output must bear out, and the reader for the next batch.
+
+    A few rows may fit a reading that others do not: without padding, a masked mean is the plain mean. The search then
+    runs again on this batch. Features that were borne out stay right, whichever way they were read.
+    """
+    with suppress(UnfitHeadError):
+        features, output = reader.read(inputs, examples)
+        if output is None or agrees(output, reader.trial, features, reader.link, _EVERY_ROW * reader.roundoff):
+            return reader, features
+    other = _probe(reader.head, survey_all(reader.head.model, inputs, examples), None if is_named else 1)[0]
+    if other.link != reader.link if other.shown is not None else not is_named:
+        raise UnfitHeadError(
+            f"the model returns the output of {reader.head.names[0]!r} for some rows, but changes the logits of "
+            "others, as a mask or a clamp does. No certificate would be true of it. To certify that layer's own "
+            "output, pass it as head=."
+        )
+    warn_unless_shown(other, "certificate")
+    return other, other.features(inputs, examples)
+
+
 def warn_unless_shown(reader: Reader, result: str) -> None:
     """For a head that the user named. `result` is what the caller makes of its output."""
     if reader.shown is None:
@@ -88,7 +110,7 @@ def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE)
     weights, examples = _random_weights(head, survey, size), len(survey.chosen)
     with head.holding(weights):
         calls, output = trace(head, survey.inputs)
-        reader = _layer_reader(head, calls, weights)
+        reader = _layer_reader(head, calls, weights, _random_weights(head, survey, _SMALL, seed=1))
         tensors = returned_tensors(output)[:places]
         matches = (
             (shown, features)
@@ -102,8 +124,8 @@ def _probe(head: Head, survey: Survey, places: int | None, size: float = _LARGE)
     return reader, Probe(survey.inputs, survey.chosen, features), output
 
 
-def _random_weights(head: Head, survey: Survey, size: float) -> Weights:
-    present, generator = head.read(), torch.Generator().manual_seed(0)
+def _random_weights(head: Head, survey: Survey, size: float, seed: int = 0) -> Weights:
+    present, generator = head.read(), torch.Generator().manual_seed(seed)
     norm = float(np.nan_to_num(max(survey.norms.get(name, 1.0) for name in head.names))) or 1.0
     scale = min(size / norm, torch.finfo(present.weight.dtype).max ** 0.5)
     weight = scale * torch.randn(present.weight.shape, generator=generator, device="cpu")
@@ -113,17 +135,17 @@ def _random_weights(head: Head, survey: Survey, size: float) -> Weights:
     return Weights(weight.to(present.weight.dtype), None if present.bias is None else bias.to(present.bias.dtype))
 
 
-def _layer_reader(head: Head, calls: list[Call], weights: Weights) -> Reader:
+def _layer_reader(head: Head, calls: list[Call], weights: Weights, trial: Weights) -> Reader:
     """The reader under which each layer's own output, after any hooks, is its weights applied to its features."""
 
     def is_linear(reader: Reader, layer: nn.Module, call: Call, own: Weights) -> bool:
         features = reader.layer_features(layer, call)
-        if not features.isfinite().all():
+        if not features.isfinite().all(-1).any():
             raise FloatingPointError
         return agrees(call.output.movedim(channel_axis(layer), -1), own, features, "identity", reader.roundoff)
 
     tolerance = roundoff(*head.parameters, *(call.output for call in calls))
-    for reader in (Reader(head, transforms, roundoff=tolerance) for transforms in (False, True)):
+    for reader in (Reader(head, trial, transforms, roundoff=tolerance) for transforms in (False, True)):
         try:
             if all(map(partial(is_linear, reader), head.layers, calls, head.split(weights))):
                 return reader
@@ -151,7 +173,7 @@ def _readings(reader: Reader, survey: Survey, calls: list[Call], places: int) ->
         for place, carried in enumerate(returned_tensors(reader.carry(survey.inputs))[:places]):
             for axis in (-1, 1):
                 with suppress(UnfitHeadError):
-                    features = by_example(carried, examples, layers[0].weight.shape[1], axis)
+                    features = reader.unload(carried, examples, axis)[0]
                     yield replace(reader, afterwards="linear"), place, features
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ct.networks.calling import LOGIT_KEYS, fields, run_on_copy
-from torch_ct.networks.head import Head, UnfitHeadError, channel_axis
+from torch_ct.networks.head import Head, UnfitHeadError, Weights, channel_axis
 from torch_ct.networks.nested import leaves, to_device
 
 # What may stand between the head and the output without changing which class wins.
@@ -46,10 +46,12 @@ class Reader:
     A layer's features are its input, unless it `transforms` that first, for example by normalizing it. After the layer
     the model may take the `mean` over positions, or do anything else that is `linear` and treats all classes alike,
     such as picking a token or upsampling. The same is then done to the features. `shown` is None if the model does
-    not return the head's logits, and `roundoff` is the relative error of the head as the model runs it.
+    not return the head's logits, and `roundoff` is the relative error of the head as the model runs it. While a
+    batch is read the head holds the random weights `trial`, since its own may be zero and so hide a misreading.
     """
 
     head: Head
+    trial: Weights
     transforms: bool = False
     afterwards: Literal["nothing", "mean", "linear"] = "nothing"
     shown: Shown | None = None
@@ -66,11 +68,20 @@ class Reader:
         return "identity" if self.shown is None else self.shown.link
 
     def features(self, inputs: Any, examples: int) -> Tensor:
-        if self.afterwards != "linear":
-            return self.features_in(trace(self.head, inputs)[0], examples)
-        assert self.shown is not None
-        output = returned_tensors(self.carry(inputs))[self.shown.place]
-        return by_example(output, examples, self.head.layers[0].weight.shape[1], self.shown.class_axis)
+        return self.read(inputs, examples)[0]
+
+    def read(self, inputs: Any, examples: int) -> tuple[Tensor, Tensor | None]:
+        """From one pass, the features and what the model returns under the `trial` weights, if it shows its logits."""
+        with self.head.writing(self.trial):
+            if self.shown is not None and self.afterwards == "linear":
+                carried = returned_tensors(self.carry(inputs))[self.shown.place]
+                return self.unload(carried, examples, self.class_axis)
+            calls, output = trace(self.head, inputs)
+        features = self.features_in(calls, examples)
+        if self.shown is None:
+            return features, None
+        output = returned_tensors(output)[self.shown.place]
+        return features, by_example(output, examples, self.head.outputs, self.class_axis)
 
     def features_in(self, calls: list[Call], examples: int) -> Tensor:
         """The features in a traced pass."""
@@ -97,11 +108,20 @@ class Reader:
             layer._parameters.update(weight=weight, bias=bias)
 
     def carry(self, inputs: Any) -> Any:
-        """The model's output when its head hands on its features in place of the logits."""
+        """The model's output when its head hands on its features, and its logits after them."""
         layer = self.head.layers[0]
-        return trace(self.head, inputs, lambda call: self.layer_features(layer, call).movedim(-1, channel_axis(layer)))[
-            1
-        ]
+        axis = channel_axis(layer)
+
+        def both(call: Call) -> Tensor:
+            return torch.cat([self.layer_features(layer, call).movedim(-1, axis), call.output], axis)
+
+        return trace(self.head, inputs, both)[1]
+
+    def unload(self, carried: Tensor, examples: int, axis: int) -> tuple[Tensor, Tensor]:
+        """The features and the logits in a tensor that `carry` returned."""
+        width = self.head.layers[0].weight.shape[1]
+        values = by_example(carried, examples, width + self.head.outputs, axis)
+        return values[..., :width], values[..., width:]
 
     def output(self, inputs: Any, examples: int) -> Tensor:
         """What the model itself says, from a pass without hooks if it returns that, with the classes last."""

@@ -38,6 +38,10 @@ def survey_few(model: nn.Module, inputs: Any, examples: int) -> Survey:
             few = _survey(model, take_rows(inputs, index), index)
             if not _ignores_split(model, few, inputs, examples):
                 return few
+    return survey_all(model, inputs, examples)
+
+
+def survey_all(model: nn.Module, inputs: Any, examples: int) -> Survey:
     return _survey(model, inputs, torch.arange(examples))
 
 
@@ -58,7 +62,7 @@ def _survey(model: nn.Module, inputs: Any, index: Tensor) -> Survey:
         calls[name] += 1
         first = next(leaves((*args, kwargs)), None)
         is_dense = isinstance(first, Tensor) and first.layout == torch.strided and not first.is_nested
-        norms[name] = float(first.float().norm(dim=channel_axis(layer)).mean()) if is_dense else 1.0  # type: ignore[union-attr]
+        norms[name] = float(first.float().norm(dim=channel_axis(layer)).nanmean()) if is_dense else 1.0  # type: ignore[union-attr]
 
     with ExitStack() as stack, eagerly():
         for name, layer in model.named_modules():

@@ -26,12 +26,18 @@ class Probe(NamedTuple):
 
 
 def agrees(output: Tensor, weights: Weights, features: Tensor, link: str, roundoff: float) -> bool:
-    """Whether `output` is `link` of the weights applied to `features`, within rounding. Both have channels last."""
+    """Whether `output` is `link` of the weights applied to `features`, within rounding. Both have channels last.
+
+    Rows whose features are not finite are passed over. They may be padding, and a fit refuses those that are not.
+    """
     output, features = (part.reshape(-1, part.shape[-1]) for part in (output, features))
     if output.shape != (len(features), len(weights.weight)):
         return False
     floor = torch.finfo(output.dtype).tiny
     output, features = sampled_rows(output, features)
+    finite = features.isfinite().all(1)
+    if not finite.all():
+        output, features = output[finite], features[finite]
     logits, sizes = weights.apply(features)
     if link != "identity":
         sizes = sizes + 1  # probabilities have their own rounding, however small the logits are
