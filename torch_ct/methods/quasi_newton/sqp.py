@@ -44,6 +44,10 @@ _MAX_ALL_ACTIVE = 300  # a smooth penalty keeps every weight in the QP, whose co
 # The weights that give the best lower bound take a QP of their own. It is solved every few steps, and near the end.
 _BOUNDING_EVERY = 8
 _BOUNDING_REACH = 30  # times the tolerance
+_HESSIAN_LASTS = 0.4  # steps, at least, for each pass that it costs; a fresh one saves more steps than that
+_ESTIMATE_LASTS = 0.75  # of all the steps so far; fresh Kronecker factors are worth less than many curvature pairs
+_HARMLESS_ROUNDING = 1e-3  # of the step
+_PRICE = 4  # times a constraint's multiplier: above one for an exact merit, with room for the multiplier to grow
 _FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
 
 
@@ -132,7 +136,7 @@ class SQP(FastPath):
         rounded = self.oracle.problem.round(x)
         if self.uses_float32 or rounded is x:
             return rounded
-        return torch.where((rounded - x).norm() <= 1e-3 * (x - ray.start).norm(), rounded, x)
+        return torch.where((rounded - x).norm() <= _HARMLESS_ROUNDING * (x - ray.start).norm(), rounded, x)
 
     def _evaluate_in_place(self) -> bool:
         point = self.oracle.linearize(self.bracket.best.x if self.point is None else self.point.x, in_float32=False)
@@ -190,12 +194,12 @@ class SQP(FastPath):
 
     def _metric_is_stale(self, before: float, value: float) -> bool:
         assert self.metric_age is not None and self.oracle.losses.curvature_cost is not None
-        nearly_done = self.estimate <= 10 * self.tolerance.at(value)
-        if nearly_done or self.metric_age < self.oracle.losses.curvature_cost:
+        if self.estimate <= _FAST_FALL * self.tolerance.at(value):
             return False
+        cost = self.oracle.losses.curvature_cost
         if self.metric.cholesky is None:
-            return self.metric_age >= 0.75 * self.steps  # a fresh estimate is worth less than many pairs
-        return self.estimate > before / _FAST_FALL
+            return self.metric_age >= max(cost, _ESTIMATE_LASTS * self.steps)
+        return self.metric_age >= _HESSIAN_LASTS * cost and self.estimate > before / _FAST_FALL
 
     def _refresh_metric(self, point: Linearization) -> None:
         assert self.recent_w is not None
@@ -233,7 +237,7 @@ class SQP(FastPath):
         adversary, F = self.oracle.adversary, losses + self.oracle.problem.offsets
         if adversary.normalized:
             return adversary.best(F)[0] + ridge
-        prices = np.minimum(adversary.domain.high, 4 * np.maximum(self.w, self.recent_w))
+        prices = np.minimum(adversary.domain.high, _PRICE * np.maximum(self.w, self.recent_w))
         return float(np.where(F > 0, prices, adversary.domain.low) @ F) + ridge
 
     def _estimate_gap(self, point: Linearization, value: float) -> None:
