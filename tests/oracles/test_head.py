@@ -11,7 +11,7 @@ from tests.linear import make_data
 from torch_ct.heads.data import HeadData, LossOptions
 from torch_ct.oracles.distributed import sharding
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.oracles.linear import curvature, products, table
+from torch_ct.oracles.linear import curvature, products, storage, table
 from torch_ct.oracles.linear.chunk import Chunk
 from torch_ct.oracles.linear.row_losses import Logistic
 from torch_ct.oracles.linear.rows import DenseRows
@@ -94,6 +94,12 @@ def test_a_dense_table_of_mostly_zeros_is_read_sparsely(form, monkeypatch):
     assert data.compact().is_sparse and torch.equal(rows.dense(), torch.from_numpy(features[data.rows]) / scale)
     data.standardize(scale, scale)  # centred columns have no zeros
     assert data.compact() is data
+
+
+@pytest.mark.parametrize("index", [slice(0, 70), slice(140, 210), np.array([3, 9])])
+def test_rows_of_a_sparse_matrix(index):
+    dense = X.relu().numpy()
+    assert np.array_equal(storage.rows_of(sparse.csr_array(dense), index).toarray(), dense[index])
 
 
 def test_a_long_segment_is_summed_pairwise():

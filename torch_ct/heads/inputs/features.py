@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from torch_ct.oracles.linear.table import view_as_tensor
+from torch_ct.oracles.linear.storage import rows_of, view_as_tensor
 from torch_ct.problem.tables import NUMERIC, as_array, column_names, select_columns
 from torch_ct.problem.warn import warn
 
@@ -71,7 +71,7 @@ class Features:
         step = max(1, int(_CHUNK_VALUES / max(row_values, 4 * outputs)))
         for start in range(0, self.length if rows is None else len(rows), step):
             index = slice(start, start + step) if rows is None else rows[start : start + step]
-            chunk = matrix if rows is None and step >= self.length else matrix[index]
+            chunk = matrix if rows is None and step >= self.length else rows_of(matrix, index)
             yield index, view_as_tensor(chunk) if isinstance(chunk, np.ndarray) else chunk
 
     def outputs(self, head: nn.Linear, rows: np.ndarray | None = None) -> Iterator[tuple[slice | np.ndarray, Tensor]]:

@@ -46,6 +46,17 @@ def without_zeros(matrix: Tensor | np.ndarray) -> Any:
     return sparse.csr_array(parts, shape=(count, width))
 
 
+def rows_of(matrix: Any, index: slice | np.ndarray) -> Any:
+    """`matrix[index]`, for reading only. A run of a CSR array's rows is a view, where SciPy would copy it."""
+    if not (sparse.issparse(matrix) and isinstance(index, slice)):
+        return matrix[index]
+    pointers = matrix.indptr[index.start : index.stop + 1]
+    # An empty matrix is filled in, since the constructor would copy slices of larger arrays.
+    view, span = sparse.csr_array((len(pointers) - 1, matrix.shape[1]), dtype=matrix.dtype), slice(*pointers[[0, -1]])
+    view.data, view.indices, view.indptr = matrix.data[span], matrix.indices[span], pointers - pointers[0]
+    return view
+
+
 def memory_of(device: torch.device) -> int:
     """An accelerator's bytes in all. What is free now would make results depend on other programs."""
     backend = getattr(torch, device.type, None)
