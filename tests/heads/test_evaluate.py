@@ -267,3 +267,25 @@ def test_the_first_batch_settles_the_class_axis():
 def test_a_model_that_changes_the_named_heads_logits_is_scored_on_its_own():
     model = nn.Sequential(nn.Linear(5, 4), Apply(lambda logits: logits + torch.arange(4)))
     check_classes(evaluate(model, batches(noise(5), labels()), head="0"), model(noise(5)), labels())
+
+
+@pytest.mark.parametrize(
+    ("link", "loss", "targets"),
+    [(nn.LogSoftmax(1), nn.NLLLoss, labels()), (nn.Sigmoid(), nn.BCELoss, labels(4, classes=2).float())],
+)
+def test_a_loss_that_is_written_for_the_models_last_step(link, loss, targets):
+    model, loss, loader = nn.Sequential(nn.Linear(5, 4), link), loss(reduction="none"), batches(noise(5), targets)
+    fit = torch_ct.refit_head(model, loader, 0.1, loss=loss)
+    own = pytest.approx([loss(model(noise(5)), targets)[group::3].mean().item() for group in range(3)], rel=1e-5)
+    assert list(fit.certificate.losses.values()) == own
+    assert [row.loss for row in evaluate(model, loader, loss=loss).values()] == own
+
+
+def test_rows_that_do_not_count_have_no_say_in_the_loss_and_need_no_group():
+    counts = torch.arange(ROWS) > 5
+    losses, correct = F.cross_entropy(noise(4), labels(), reduction="none"), noise(4).argmax(1) == labels()
+    members = {group: counts & (group == GROUPS) for group in range(3)}
+    in_no_group = F.one_hot(labels()) * counts[:, None], torch.stack(list(members.values()), 1)
+    ignored = labels().where(counts, -100), GROUPS.where(counts, torch.nan)
+    for targets, groups in in_no_group, ignored:
+        check(evaluate(nn.Identity(), batches(noise(4), targets, groups)), losses, correct, members)

@@ -98,3 +98,11 @@ def test_labels_that_are_text_follow_id2label():
     loader = [{"input_ids": TOKENS, "labels": [config.id2label[code] for code in codes.tolist()], "group": GROUPS}]
     assert refit_head(model, loader, 0.01).classes.tolist() == ["yes", "no"]
     assert evaluate(model, loader).accuracy == (model(TOKENS).logits.argmax(1) == codes).double().mean() > 0.5
+
+
+def test_a_sentence_transformer_takes_sentences():
+    library = pytest.importorskip("sentence_transformers")
+    from sentence_transformers.models import BoW
+
+    model, sentences = library.SentenceTransformer(modules=[BoW(["cat", "dog"])], device="cpu"), ["cat", "dog cat"] * 6
+    assert extract_features(model, [(sentences, GROUPS, GROUPS)])[0].tolist() == [[1, 0], [1, 1]] * 6

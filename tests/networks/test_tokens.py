@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torch_ct import HeadGap, refit_head
+from torch_ct import HeadGap, evaluate, refit_head
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the tiny groups")
 GROUPS = torch.arange(12) % 2
@@ -114,3 +114,20 @@ def test_an_examples_tokens_are_held_out_together():
     model = nn.Sequential(nn.Embedding.from_pretrained(torch.eye(40)), nn.Linear(40, 2))
     report = refit_head(model, [(ids, ids // 2 % 2, torch.arange(40) % 2)], 1e-3, tune=True, folds=4).report
     assert all(row.accuracy == 1 and row.held_out < 0.7 for row in report.values())
+
+
+def test_named_attributes_describe_examples_whatever_their_number_and_order():
+    inputs, tags, site = torch.randn(12, 2, 3), torch.arange(24).view(12, 2) % 2, 5 + torch.arange(12) // 6
+    loader = [(inputs, tags, {"site": site, "sex": GROUPS}), (inputs, tags, {"sex": GROUPS, "site": site})]
+    for report in refit_head(nn.Linear(3, 2), loader, 0.1).report, evaluate(nn.Linear(3, 2), loader):
+        assert {group: row.size for group, row in report.items()} == {(a, b): 12 for a in (5, 6) for b in (0, 1)}
+
+
+@pytest.mark.parametrize("one_hot", [False, True])
+def test_a_group_for_each_pixel(one_hot):
+    images, model = torch.randn(4, 3, 5, 5), nn.Conv2d(3, 2, 1)
+    masks, regions = (images[:, 0] > 0).long(), images.argmax(1)
+    loader = [(images, F.one_hot(masks).movedim(-1, 1) if one_hot else masks, regions)]
+    for report in refit_head(model, loader, 0.1).report, evaluate(model, loader):
+        own = [F.cross_entropy(model(images), masks, reduction="none")[regions == g].mean().item() for g in range(3)]
+        assert [row.loss for row in report.values()] == pytest.approx(own, abs=1e-5)

@@ -17,8 +17,16 @@ from torch_ct.networks.batches import Batches, NoRowsError, Unpack
 from torch_ct.networks.calling import observing, unwrapped
 from torch_ct.networks.features import named_groups, read_arrays
 from torch_ct.networks.logits import LogitReader, are_probabilities, as_logits, warn_if_like_probabilities
-from torch_ct.networks.task import check_not_next_token, default_classes, default_loss, ignored_label, resizes_logits
-from torch_ct.networks.tokens import flatten_positions
+from torch_ct.networks.task import (
+    check_not_next_token,
+    counted_targets,
+    default_classes,
+    default_loss,
+    ignored_label,
+    loss_on_logits,
+    resizes_logits,
+)
+from torch_ct.networks.tokens import RowLayout
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.intervals import check_confidence
 
@@ -61,7 +69,8 @@ def evaluate(
         loader: The rows, each once, in any form that `refit_head` takes. Groups may overlap.
         confidence: The least chance that every group's interval holds its true accuracy.
         loss: As in `refit_head`, and with the same default. A function gets the logits, even if the model goes on to
-            turn them into probabilities. "mse" applies to the output as it is.
+            turn them into probabilities, or else the log-probabilities that it returns. "mse" applies to the
+            output as it is.
         classes: The label of each output. The default is as in `refit_head`.
         head: The layer that makes the logits, or its name. It is needed only if the model returns several tensors.
         ignore_index: The label of rows, tokens or pixels that are left out.
@@ -97,9 +106,12 @@ def evaluate(
         options = replace(options, num_outputs=outputs, ignore_index=ignored_label(model, ignore_index))
         if classes is None:
             options = replace(options, classes=default_classes(model, outputs, sample.targets))
+        link = next((link for link in ranks.gather(reader.link) if link != "identity"), "identity")
         if loss is None:
-            link = next((link for link in ranks.gather(reader.link) if link != "identity"), "identity")
-            options = replace(options, loss=default_loss(model, outputs, sample.targets, link))
+            loss = default_loss(
+                model, outputs, counted_targets(sample.targets, sample.groups, options.ignore_index), link
+            )
+        options = replace(options, loss=loss_on_logits(loss, link, outputs))
         scorer = _Scorer(options, sample, any(ranks.gather(reader.blends)))
         own = ranks.together(lambda: scorer.tally(chain([] if first is None else [first], chunks)))
     total = Tally()
@@ -154,15 +166,20 @@ class _Scorer:
 
 def _chunks(model: nn.Module, batches: Batches, reader: LogitReader) -> Generator[Chunk, None, None]:
     waiting: list[Chunk] = []
-    examples = values = 0
+    examples, values, layout = 0, 0, RowLayout()
     with closing(read_arrays(batches, "evaluation")) as stream:
         for batch in stream:
             if not examples:
                 check_not_next_token(model, batch.inputs, batch.targets)
             logits = reader(batch)
-            outputs, rows = flatten_positions(
-                logits, reader.class_axis, batch.targets, batch.groups, resizes_logits(model)
-            )
+            axis = reader.class_axis
+            logits = logits.reshape(len(batch.targets), -1) if logits.ndim < 2 else logits.movedim(axis, -1)
+            if not examples:
+                positions, shape = tuple(logits.shape[1:-1]), batch.targets.shape
+                layout = RowLayout.infer(positions, logits.shape[-1], axis, shape, None, resizes_logits(model))
+                layout = layout.with_groups(batch.targets, batch.groups, batches.in_columns)
+            rows = layout.rows(batch.targets, batch.groups)
+            outputs = rows.select(logits)
             numbers = rows.examples + examples
             waiting.append(Chunk(outputs.cpu().double(), rows.targets, rows.groups, numbers, batches.group_names))
             examples, values = examples + len(batch.targets), values + outputs.numel()

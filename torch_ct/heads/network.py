@@ -20,6 +20,7 @@ from torch_ct.networks.reading import Reader
 from torch_ct.networks.task import (
     Loss,
     check_not_next_token,
+    counted_targets,
     default_classes,
     default_loss,
     ignored_label,
@@ -73,7 +74,7 @@ class Network:
         def check() -> None:
             if batches.starts_afresh:
                 with observing(self._model), closing(Extraction(batches)) as extraction:
-                    self._study(extraction.first, None)
+                    self._study(extraction.first, batches, None)
 
         self._ranks.together(lambda: self._unless_empty(check))
 
@@ -119,7 +120,7 @@ class Network:
     def _collect(self, batches: Batches, folder: Path | None, like: HeadRows | None) -> HeadRows:
         with observing(self._model), closing(Extraction(batches)) as extraction:
             first = extraction.first
-            reader, layout, features = self._study(first, None if like is None else like.reader)
+            reader, layout, features = self._study(first, batches, None if like is None else like.reader)
             pending = [features]
             del features
 
@@ -134,9 +135,9 @@ class Network:
                 folder /= f"rank-{dist.get_rank(self._ranks.group)}-of-{self._ranks.size}"
             cache = None if folder is None else FeatureCache(folder, hash_state(self._model, reader.head.layers))
             data = extraction.collect(embed, layout, cache)
-        return HeadRows(data, reader.head, self._loss_for(reader, data.targets), layout.per_position, reader)
+        return HeadRows(data, reader.head, self._loss_for(reader, data), layout.per_position, reader)
 
-    def _study(self, batch: Batch, known: Reader | None) -> tuple[Reader, RowLayout, Tensor]:
+    def _study(self, batch: Batch, batches: Batches, known: Reader | None) -> tuple[Reader, RowLayout, Tensor]:
         """How to read the features and lay out the rows, and this batch's features."""
         check_not_next_token(self._model, batch.inputs, batch.targets)
         reader, probe = (known, None) if known else find_reader(self._model, self._name, batch.inputs, batch.targets)
@@ -145,17 +146,18 @@ class Network:
         reader, features = checked_features(reader, self._name is not None, batch.inputs, len(batch.targets))
         if probe is not None:
             check_rows_stand_alone(reader, probe, batch.inputs, features)
-        ignored = None if is_regression(self._loss_for(reader, batch.targets)) else self.ignore_index
+        ignored = None if is_regression(self._loss_for(reader, batch)) else self.ignore_index
         positions, shape = tuple(features.shape[1:-1]), batch.targets.shape
         layout = RowLayout.infer(
             positions, reader.head.outputs, reader.class_axis, shape, ignored, resizes_logits(self._model)
         )
-        return reader, layout, features
+        return reader, layout.with_groups(batch.targets, batch.groups, batches.in_columns), features
 
-    def _loss_for(self, reader: Reader, targets: np.ndarray) -> Loss:
-        return (
-            default_loss(self._model, reader.head.outputs, targets, reader.link) if self._loss is None else self._loss
-        )
+    def _loss_for(self, reader: Reader, rows: Batch | Extracted) -> Loss:
+        if self._loss is not None:
+            return self._loss
+        targets = counted_targets(rows.targets, rows.groups, self.ignore_index)
+        return default_loss(self._model, reader.head.outputs, targets, reader.link)
 
     def _agreed_classes(self, own: HeadRows) -> Any:
         if self._classes is not None:

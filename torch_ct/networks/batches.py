@@ -12,7 +12,7 @@ from torch_ct.networks.nested import describe, has_rows, take_rows
 from torch_ct.networks.samplers import find_fault, find_shard, generators_restored, starts_afresh, unpadded_rows
 from torch_ct.oracles.distributed.ranks import Ranks
 from torch_ct.problem.labels import Membership
-from torch_ct.problem.tables import as_array, column_names
+from torch_ct.problem.tables import as_array, column_names, select_columns
 from torch_ct.problem.warn import warn
 
 Unpack = Callable[[Any], tuple[Any, Any, Any]]
@@ -40,7 +40,8 @@ class Batches:
     targets and the groups are the inputs. Construction loads no data. It warns if the loader repeats or skips rows,
     or is one of more shards than there are `ranks`; an entry point that has no `process_group` passes None.
     Read each pass to its end, since a loader may keep its place. The loader's own generators are then restored.
-    Groups in several columns come as one matrix. Once a batch is read, `group_names` has those columns' names, if any.
+    Groups in several columns come as one matrix. Once a batch is read, `group_names` has those columns' names, if any,
+    and `in_columns` says that they came as columns, and not as a matrix.
     """
 
     def __init__(self, loader: Iterable[Any], unpack: Unpack | None = None, ranks: Ranks | None = None) -> None:
@@ -51,6 +52,7 @@ class Batches:
         self.loader, self._unpack, self._shard = loader, unpack, find_shard(loader)
         self._collates = unpack is None and getattr(loader, "collate_fn", None) is default_collate
         self.group_names: list[Hashable] | None = None
+        self.in_columns = False
         among_ranks = dist.is_available() and dist.is_initialized() if ranks is None else ranks.size > 1
         fault = find_fault(loader, self._shard, may_be_partial=among_ranks)
         self.rows_are_random = fault is not None and fault.is_random
@@ -71,7 +73,7 @@ class Batches:
         return starts_afresh(self.loader)
 
     def __iter__(self) -> Generator[Batch, None, None]:
-        seen, in_columns = 0, None
+        seen, to_join = 0, False
         with generators_restored(self.loader):
             for number, raw in enumerate(self.loader):
                 inputs, targets, groups = self._split(raw)
@@ -80,10 +82,15 @@ class Batches:
                 rows = _length(targets, "targets")
                 if not rows:
                     continue
-                if in_columns is None:
-                    in_columns = _are_columns(groups, rows, self._collates)
+                if not seen:
+                    to_join = _are_columns(groups, rows, self._collates)
                     self.group_names = list(groups) if isinstance(groups, Mapping) else column_names(groups)
-                batch = Batch(inputs, targets, _joined(groups) if in_columns else groups)
+                    self.in_columns = to_join or self.group_names is not None
+                elif isinstance(groups, Mapping) and self.group_names is not None:
+                    groups = {name: groups[name] for name in self.group_names}
+                else:
+                    groups = select_columns(groups, self.group_names, "a batch's groups")
+                batch = Batch(inputs, targets, _joined(groups) if to_join else groups)
                 if _length(batch.groups, "groups") != rows:
                     raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {MEND}")
                 if not seen:
@@ -146,8 +153,10 @@ def _joined(columns: Any) -> np.ndarray:
 
 
 def _check_groups(groups: Any) -> None:
+    """Their form only. A group may be missing in a row whose label is ignored, and pixels may each have their own."""
     try:
-        Membership.parse(groups)
+        if getattr(groups, "ndim", 1) <= 2:
+            Membership.parse(groups, np.zeros(len(groups), dtype=bool))
     except (TypeError, ValueError) as error:
         raise ValueError(f"in the first batch, {str(error).rstrip('.')}. {MEND}") from None
 

@@ -32,7 +32,19 @@ def device_of(model: nn.Module) -> torch.device:
 
 def run_on_copy(model: nn.Module, inputs: Any) -> Any:
     """`run_model` on a copy of the inputs on the model's device, so that the batch can be used again."""
+    if isinstance(inputs, list | tuple) and not is_nested(inputs) and takes_sentences(model):
+        inputs = tokenized(model, inputs)
     return run_model(model, to_device(inputs, device_of(model), fresh=True))
+
+
+def takes_sentences(model: nn.Module) -> bool:
+    return any(kind.__name__ == "SentenceTransformer" for kind in type(model).__mro__)
+
+
+def tokenized(model: Any, sentences: Any) -> Any:
+    """The input that a SentenceTransformer makes of sentences."""
+    tokenize = model.preprocess if hasattr(model, "preprocess") else model.tokenize
+    return to_device(tokenize(list(sentences)), model.device)
 
 
 def call_model(model: nn.Module, inputs: Any) -> torch.Tensor:
@@ -89,7 +101,7 @@ def output_tensor(output: Any) -> torch.Tensor:
         return embeddings[0]
     raise TypeError(
         f"the model returned {describe(output)}; expected a tensor, a tuple that starts with one, or an object with "
-        f"one of {_OUTPUT_KEYS + _EMBEDDING_KEYS}. Wrap the model in a module that returns the tensor."
+        f"one of {_OUTPUT_KEYS + _EMBEDDING_KEYS}. Wrap the model in a module that returns the tensor, such as Readout."
     )
 
 

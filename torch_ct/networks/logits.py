@@ -19,6 +19,7 @@ from torch_ct.problem.warn import warn
 
 _TO_PROBABILITIES = {"softmax", "_softmax", "sigmoid", "sigmoid_"}
 _TO_LOGARITHMS = {"log_softmax", "_log_softmax", "log_sigmoid", "log_sigmoid_forward"}
+_LINK_OF = {"softmax": "softmax", "log_softmax": "log_softmax"}  # the others are sigmoids
 _PRODUCTS = {"linear", "matmul", "mm", "addmm", "mv", "addmv", "convolution", "conv1d", "conv2d", "conv3d"}
 _TELLING_VALUES = 20  # fewer logits may well lie between 0 and 1 by chance
 _LEAST_LOG = -100.0  # the logarithm of a probability of zero, as in nn.BCELoss
@@ -33,7 +34,7 @@ class LogitReader:
     If the model ends in a softmax or a sigmoid, or their logarithm, what entered that is returned, which is exact even
     where the probabilities have rounded to 0 or 1. `blends` says that the model did more to such probabilities, as an
     ensemble does. With `as_returned`, the output is left as it is. The first batch settles the `class_axis`, and the
-    `link`, which is "sigmoid" or "softmax" if the model ends in one or in its logarithm.
+    `link`, which is "softmax", "log_softmax" or "sigmoid" if the model ends in one.
     """
 
     def __init__(self, model: nn.Module, head: Any, as_returned: bool) -> None:
@@ -53,7 +54,7 @@ class LogitReader:
                     output = self._output(batch)
                 logits = link.behind(output)
                 if logits is not None:
-                    output, self.link = logits, "sigmoid" if "sigmoid" in str(link.name) else "softmax"
+                    output, self.link = logits, _LINK_OF.get(str(link.name).strip("_"), "sigmoid")
                 elif self._is_first:
                     self._watches, self.blends = False, link.name in _TO_PROBABILITIES
                 else:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_ct.networks.calling import device_of, run_model
+from torch_ct.networks.calling import device_of, run_model, takes_sentences, tokenized
 from torch_ct.networks.nested import is_nested, leaves, to_device
 
 # The first of these that a call has is its mask. The value says whether a nonzero entry marks padding, by convention.
@@ -45,7 +45,7 @@ class Calling:
         self._positional = [name for name, parameter in parameters.items() if parameter.kind in _POSITIONAL]
         keys = list(example_inputs) if isinstance(example_inputs, Mapping) else []
         self._only_key = keys[0] if len(keys) == 1 else None
-        self._tokenizer = _tokenizer_method(backbone)
+        self._takes_sentences = takes_sentences(backbone)
         self._numbers_positions = "position_ids" in parameters and hasattr(backbone, "config")
         self._marks_padding = dict(_MASKS)
         name, mask = self._find_mask(*self.arrange(backbone, *as_arguments(example_inputs)))
@@ -60,8 +60,8 @@ class Calling:
         """The backbone's arguments, from those of the `Readout`. Dicts are copied, since a backbone may add to them."""
         if len(args) == 1 and not kwargs:
             only = args[0]
-            if self._tokenizer is not None and isinstance(only, (list, tuple)):
-                only = to_device(getattr(backbone, self._tokenizer)(list(only)), backbone.device)
+            if self._takes_sentences and isinstance(only, (list, tuple)):
+                only = tokenized(backbone, only)
             if isinstance(only, Mapping):
                 args, kwargs = (), dict(only)
             elif self._only_key is not None:  # a loader's dict of one tensor arrives as that tensor
@@ -101,13 +101,6 @@ class Calling:
             if isinstance(mask, Tensor) and mask.ndim == 2:
                 return name, mask
         return "", None
-
-
-def _tokenizer_method(backbone: nn.Module) -> str | None:
-    """The name of the method with which a SentenceTransformer turns sentences into its input."""
-    if all(kind.__name__ != "SentenceTransformer" for kind in type(backbone).__mro__):
-        return None
-    return "preprocess" if hasattr(backbone, "preprocess") else "tokenize"
 
 
 def _padded_on_the_right(inputs: Kwargs) -> Kwargs:

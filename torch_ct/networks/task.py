@@ -35,9 +35,16 @@ def default_loss(model: nn.Module, outputs: int, targets: np.ndarray, link: str)
         return "cross_entropy"
     if link != "identity":
         return "logistic" if link == "sigmoid" else "cross_entropy"
-    labelled = targets[~(targets < 0).all(1)]
-    add_up_to_one = (np.abs(labelled.sum(1, dtype=np.float64) - 1) <= SUM_ROUNDING).all()
+    add_up_to_one = (np.abs(targets.sum(1, dtype=np.float64) - 1) <= SUM_ROUNDING).all()
     return "cross_entropy" if add_up_to_one and config is None else "logistic"
+
+
+def counted_targets(targets: np.ndarray, groups: np.ndarray, ignore_index: int | None) -> np.ndarray:
+    """Without the rows that are ignored or in no group, which have no say in the default loss."""
+    counts = groups.any(1) if groups.dtype == bool and groups.ndim == 2 and groups.shape[1] > 1 else True
+    if targets.dtype.kind in "iuf":
+        counts = counts & (targets != ignore_index).any(tuple(range(1, targets.ndim)))
+    return targets if np.all(counts) else targets[counts]
 
 
 def default_classes(model: nn.Module, outputs: int, targets: np.ndarray) -> list[str] | None:
@@ -64,15 +71,18 @@ def resizes_logits(model: nn.Module) -> bool:
 def loss_on_logits(loss: Loss, link: str, outputs: int) -> Loss:
     """The loss to fit, for a model that returns `link` of its logits.
 
-    A loss that is written for log-probabilities, as `nn.NLLLoss` is, gets them. Every other loss gets the logits.
+    A loss that is written for log-probabilities, as `nn.NLLLoss` is, gets them, and `nn.BCELoss` after a sigmoid
+    becomes its form for logits. Every other loss gets the logits.
     """
+    if link == "sigmoid" and type(loss) is nn.BCELoss:
+        return nn.BCEWithLogitsLoss(loss.weight, reduction=loss.reduction)
     if link == "log_softmax" and callable(loss):
         return (lambda logits, targets: loss(logits.log_softmax(-1), targets)) if _sees_shifts(loss, outputs) else loss
     takes_logits = isinstance(loss, nn.CrossEntropyLoss | nn.BCEWithLogitsLoss) or loss in ("cross_entropy", "logistic")
     if link != "identity" and not takes_logits:
         warn(
             f"the model returns the {link} of its head's output, but the loss applies to that output itself. The "
-            "certificate is about the loss on these logits, and not on what the model returns."
+            "result is about the loss on these logits, and not on what the model returns."
         )
     return loss
 

@@ -1,7 +1,7 @@
 """Examples with a label for each token or pixel, as one row for each label."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class RowLayout:
     value_axis: int | None = None
     ignore_index: int | None = None
     resizes: bool = False
+    own_groups: bool = False
 
     @classmethod
     def infer(
@@ -73,6 +74,13 @@ class RowLayout:
             "if their sizes differ), or pool the features before the head."
         )
 
+    def with_groups(self, targets: np.ndarray, groups: np.ndarray, in_columns: bool) -> "RowLayout":
+        """Settle on a first batch whether each position has its own group. Groups `in_columns` describe examples."""
+        grid = targets.shape if self.value_axis is None else tuple(np.delete(targets.shape, self.value_axis))
+        is_membership = groups.ndim == 2 and groups.dtype == bool
+        fits = math.prod(grid[1:]) > 1 and _same_grid(groups.shape[1:], grid[1:])
+        return replace(self, own_groups=self.per_position and fits and not (in_columns or is_membership))
+
     def rows(self, targets: np.ndarray, groups: np.ndarray) -> LabelledRows:
         """The rows that have a label. An example's group applies to all its positions, unless each has its own."""
         count = len(targets)
@@ -87,21 +95,13 @@ class RowLayout:
         kept = np.flatnonzero(flat != self.ignore_index) if can_ignore else np.arange(len(flat))
         length = len(flat) // count
         examples, positions = np.divmod(kept, max(1, length))
-        has_own = groups.shape == targets.shape and groups.dtype != bool and self.value_axis is None
-        own = groups.reshape(-1)[kept] if has_own else groups[examples]
+        if self.own_groups and groups.size != len(flat):
+            raise ValueError(
+                f"the first batch had a group for each token or pixel, but another has groups of shape {groups.shape} "
+                f"for targets of shape {targets.shape}. If the groups are columns of attributes, pass them as a dict."
+            )
+        own = groups.reshape(-1)[kept] if self.own_groups else groups[examples]
         return LabelledRows(examples, positions, length, flat[kept], own, targets.shape[1:] if self.resizes else None)
-
-
-def flatten_positions(
-    logits: torch.Tensor, axis: int, targets: np.ndarray, groups: np.ndarray, resizes: bool
-) -> tuple[torch.Tensor, LabelledRows]:
-    """A row of logits for each label, and those rows. The classes are on this `axis`."""
-    count = len(targets)
-    logits = logits.reshape(count, -1) if logits.ndim < 2 else logits
-    values = logits.movedim(axis, -1)
-    layout = RowLayout.infer(tuple(values.shape[1:-1]), values.shape[-1], axis, targets.shape, None, resizes)
-    rows = layout.rows(targets, groups)
-    return rows.select(values), rows
 
 
 def class_axes(logits: torch.Tensor, targets: np.ndarray) -> list[int]:
