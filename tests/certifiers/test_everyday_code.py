@@ -1,5 +1,7 @@
 """Code that users write without a second thought gets true bounds, or an error that names its fault."""
 
+import functools
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -119,3 +121,78 @@ def test_projections_pass_the_test(project):
 @pytest.mark.filterwarnings("ignore:f is less convex")
 def test_a_refuted_saddle_problem_gets_advice_of_its_own():
     assert "strong_convexity" in solve_saddle(farthest, torch.ones(4), Simplex(3), 4.0).certificate.message
+
+
+class Positions(nn.Module):
+    """Keeps a table for the latest number of rows."""
+
+    def __init__(self):
+        super().__init__()
+        self.head, self.rows = make_model(dtype=torch.float32), 0
+        self.register_buffer("table", None, persistent=False)
+
+    def forward(self, x):
+        if self.rows != len(x):
+            self.rows, self.table = len(x), torch.arange(4.0).sin().repeat(len(x), 1)
+        return self.head(x + self.table)
+
+
+def test_a_modules_cache_is_never_left_in_float64():
+    model = Positions()
+    losses = closures(model, X[:80].float(), Y[:80], torch.tensor([0] * 20 + [1] * 40 + [2] * 20))
+    certifier = GroupDROCertifier(model, losses, DECAY, tol=1e-5)
+    certifier.step()
+    assert model(X[:20].float()).dtype == torch.float32
+    certificate = certifier.solve()
+    assert certificate.certified
+    assert certificate.losses[0] == pytest.approx(losses[0]().item())
+
+
+def test_a_closures_cache_is_filled_in_its_own_dtype():
+    model, features = make_model(dtype=torch.float32), functools.cache(lambda: X.float().tanh())
+    certifier = GroupDROCertifier(model, closures(lambda rows: model(features()[rows]), torch.arange(90), Y, G), DECAY)
+    assert certifier.solve().certified
+    assert features().dtype == torch.float32
+    assert_true_bounds(certifier.certificate, model, features(), Y, G)
+
+
+def test_a_batch_that_is_edited_in_place_still_runs_in_float64():
+    def forward(x):
+        x = x[torch.arange(len(x))]
+        x[:, 0] *= 2
+        x.view(-1)[1::4] = 0
+        return model(x)
+
+    model = make_model(dtype=torch.float32)
+    certificate = GroupDROCertifier(model, closures(forward, X.float(), Y, G), DECAY).solve()
+    assert certificate.certified
+    assert_true_bounds(certificate, model, X.float() * torch.tensor([2, 0, 1, 1]), Y, G)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gradient_hooks_are_left_out_with_a_warning(dtype):
+    model = make_model(dtype=dtype)
+    model.weight.register_hook(torch.zeros_like)
+    with pytest.warns(UserWarning, match="gradient hooks"):
+        certificate = solve(model, X.to(dtype))
+    assert certificate.certified
+    assert_true_bounds(certificate, model, X.to(dtype), Y, G)
+    assert not torch.autograd.grad(model.weight.sum(), model.weight)[0].any()
+
+
+def test_features_that_keep_a_backbones_graph_are_constants():
+    model, features = make_model(), make_model(outputs=4)(X).tanh()
+    certificate = solve(model, features)
+    assert certificate.certified and certificate.convexity == "proved"
+    assert_true_bounds(certificate, model, features.detach(), Y, G)
+
+
+def test_the_cox_loss_is_proved_convex():
+    def cox(z, _):
+        return (z.logcumsumexp(0) - z).mean()
+
+    model = make_model(outputs=1)
+    certificate = solve(model, loss=cox)
+    assert certificate.certified and certificate.convexity == "proved"
+    assert_true_bounds(certificate, model, X, Y, G, loss=cox)
+    assert solve(model, loss=lambda z, y: cox(-z.square(), y)).convexity != "proved"

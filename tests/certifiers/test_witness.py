@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.linear import DECAY, assert_true_bounds, closures, flat, make_data, make_model
 from torch_ct import ConstrainedCertifier, GroupDROCertifier, Status
-from torch_ct.oracles.closures.losses import ClosureLosses
+from torch_ct.oracles.precision import Precision
 from torch_ct.oracles.weighted import WeightedOracle
 
 X, Y, G = make_data(dtype=torch.float32)
@@ -81,8 +81,8 @@ def test_a_frozen_half_precision_backbone_costs_only_the_allowance_of_its_float3
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_solve_makes_two_plain_passes(dtype, monkeypatch):
-    calls, plain_values = [], ClosureLosses.plain_values
-    monkeypatch.setattr(ClosureLosses, "plain_values", lambda self, x: calls.append(x) or plain_values(self, x))
+    calls, plainly = [], Precision.run_plainly
+    monkeypatch.setattr(Precision, "run_plainly", lambda self, x, work: calls.append(x) or plainly(self, x, work))
     model = make_model(dtype=dtype)
     assert from_batch(model, X.to(dtype)).solve().certified
     assert len(calls) == 2 and torch.equal(calls[1], flat(model).double())

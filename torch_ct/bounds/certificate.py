@@ -15,8 +15,8 @@ from torch_ct.problem.state import checkpointed
 FORMAT_VERSION = 1
 _PRINTED_GROUPS = 12
 _NEAR_FLOOR = 3  # times the gap that the allowances alone leave; a run stops within it when they are the cause
-_ALTERS_GRADIENTS = ("embedding", "embedding_bag", "register_hook", "detach")
-_WRONG_GRADIENTS = "padding_idx, scale_grad_by_freq, a gradient hook and detach each make it another"
+_ALTERS_GRADIENTS = ("embedding", "embedding_bag", "detach")
+_WRONG_GRADIENTS = "padding_idx, scale_grad_by_freq and detach each make it another"
 _FLOATS = ("lower", "upper")
 _TABLES = ("weights", "losses", "violations")
 

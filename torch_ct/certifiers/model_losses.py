@@ -22,6 +22,7 @@ from torch_ct.oracles.isolation import undisturbed
 from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.oracles.parameters import Parameters, refuse_sharded
 from torch_ct.oracles.precision import Precision, is_out_of_memory, ordinary_torch
+from torch_ct.oracles.promotion import is_narrow
 from torch_ct.problem.labels import check_group_count, in_order, positions_in
 from torch_ct.problem.losses import Proof
 from torch_ct.problem.objective import check_parameter_count
@@ -65,6 +66,8 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
 class ModelLosses:
     """Construction is a collective. It makes one gradient pass, or more if the losses overflow.
 
+    Code that may be promoted to float64 first gets a plain pass, whose losses are `plain_fingerprint`.
+
     The fingerprint is the vector of losses at `probe`, a random point near the start. The start itself would not do:
     at zero, most losses are the same for all data. With `settle`, further passes make sure that it repeats.
     The passes made here, and not by a solver, are counted in `gradient_calls` and `value_calls`.
@@ -76,7 +79,7 @@ class ModelLosses:
         self.model, self.ranks, self.liberties = model, ranks, liberties
         self.oracle_error = oracle_error + liberties.noise
         self.parameters = Parameters(list(ranks.together(lambda: trainable(model)).values()))
-        self.precision = Precision(self.parameters, liberties.promote)
+        self.precision = Precision(self.parameters, liberties.promote, model)
         self.gradient_calls = self.value_calls = 0
         with self.evaluating():
             self.start = ranks.broadcast(self.parameters.read())
@@ -90,6 +93,11 @@ class ModelLosses:
             if settle:
                 self._settle()
             self.losses = ShardedLosses(self.local, ranks, self.start, len(self.names))
+        if not settle and any(tensor._backward_hooks for tensor in self.parameters.tensors):
+            warn(
+                "a certifier does not run the gradient hooks on its parameters, since the bounds need true gradients. "
+                "Entries that a hook masks will be trained: to keep them fixed, make them a frozen parameter."
+            )
         if len(self.names) > 1 and len(set(self.fingerprint.tolist())) == 1:
             warn(
                 "all groups have identical losses. If their closures were made in a loop, they all captured its last "
@@ -138,8 +146,11 @@ class ModelLosses:
     def _survey(self, own_sizes: np.ndarray | None) -> None:
         size = self.start.abs() + 1 / math.sqrt(len(self.start))
         direction = size * noise(len(self.start), 0).to(self.start.device)
+        rehearses = self.liberties.promote and any(map(is_narrow, self.parameters.dtypes))
         for radius in _PROBE_RADII:
             self.probe = self.parameters.round(self.start + radius * direction)
+            plain = self.ranks.together(lambda: self.local.rehearse(self.probe)) if rehearses else None
+            self.value_calls += rehearses
             own = self.ranks.together(lambda: self.local.survey(self.probe))
             self.gradient_calls += 1
             self._combine(own, own_sizes)
@@ -148,6 +159,9 @@ class ModelLosses:
         else:
             name = self.names[int(np.argmin(np.isfinite(self.fingerprint)))]
             raise ValueError(f"the loss of {name!r} is NaN or inf. Is its group empty, or its data not finite?")
+        self.plain_fingerprint: np.ndarray | None = None
+        if rehearses and all(self.ranks.gather(plain is not None)):
+            self.plain_fingerprint = self.ranks.sum_array(self.local.sum_of(plain or []).cpu().numpy())
         self.precision.agree_with(self.ranks.gather((self.precision.mode, self.precision.epsilon)))
 
     def _settle(self) -> None:

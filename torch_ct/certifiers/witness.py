@@ -42,7 +42,7 @@ class ModelWitness:
     def check_start(self) -> None:
         """Refuse early what no precision can mend. A poor start may saturate in float32, so precision waits."""
         losses = self._losses
-        seen = self._plain(losses.probe)
+        seen = self._plain(losses.probe) if losses.plain_fingerprint is None else losses.plain_fingerprint
         allowance = self._agreement.half_the_digits(losses.fingerprint)
         if np.isfinite(seen).all() and not within(seen, losses.fingerprint, allowance):
             self._is_caused_by_precision(losses.probe, losses.fingerprint, seen)

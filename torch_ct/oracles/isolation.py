@@ -1,12 +1,12 @@
 """Evaluate a user's model without leaving a trace on it."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 
@@ -33,6 +33,43 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
             backend = torch.get_device_module(device)
             stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
         _set_eval_mode(model)
+        yield
+
+
+@contextmanager
+def without_float64_leftovers(model: nn.Module) -> Iterator[None]:
+    """Put back the attributes of any module that stores a new float64 tensor, as a cache of positions does.
+
+    The user's own float32 code would fail on that tensor. The other attributes may say what the cache holds.
+    """
+    saved = []
+    for module in model.modules():
+        tables = [vars(module), *(value for value in vars(module).values() if type(value) is dict)]
+        saved.append([(table, table.copy()) for table in tables])
+    try:
+        yield
+    finally:
+        for copies in saved:
+            if any(new is not old.get(key) and _is_float64(new) for now, old in copies for key, new in now.items()):
+                for now, old in copies:
+                    now.clear()
+                    now.update(old)
+
+
+def _is_float64(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_is_float64, value))
+    return isinstance(value, Tensor) and value.dtype == torch.float64
+
+
+@contextmanager
+def without_gradient_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
+    """A hook that masks or clips a gradient would give tangents that are not those of the losses."""
+    with ExitStack() as stack:
+        for tensor in tensors:
+            if hooks := tensor._backward_hooks:
+                stack.callback(hooks.update, hooks.copy())
+                hooks.clear()
         yield
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Literal, TypeVar, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_ct.oracles.flags import without_tf32
+from torch_ct.oracles.isolation import without_float64_leftovers, without_gradient_hooks
 from torch_ct.oracles.parameters import Parameters
 from torch_ct.oracles.promotion import Audit, Promote, is_narrow
 from torch_ct.problem.problem import ROUNDOFF
@@ -50,8 +51,8 @@ class Precision:
     `epsilon` is that of the code as its user runs it, and `roundoff` the relative error to allow in an exact pass.
     """
 
-    def __init__(self, parameters: Parameters, may_promote: bool = True) -> None:
-        self.parameters, self._may_promote = parameters, may_promote
+    def __init__(self, parameters: Parameters, may_promote: bool = True, model: nn.Module | None = None) -> None:
+        self.parameters, self._may_promote, self._model = parameters, may_promote, model
         self.mode: Mode = "native"
         self.epsilon = max(torch.finfo(dtype).eps for dtype in parameters.dtypes)
         self._audit: Audit | None = None
@@ -116,12 +117,15 @@ class Precision:
             leaves, mode = parameters.tensors, None
             if self.mode == "promoted" and not in_float32:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))  # compiled code would trace the mode
+                if self._model is not None:
+                    stack.enter_context(without_float64_leftovers(self._model))
                 leaves = [part.clone().requires_grad_() for part in parameters.split(x)]
                 device = parameters.home
                 stand_ins = dict(zip(map(id, parameters.tensors), leaves, strict=True))
                 mode = Promote(stand_ins, None if device == parameters.device else device)
             else:
                 stack.enter_context(without_tf32())
+                stack.enter_context(without_gradient_hooks(leaves))
             yield Scope(leaves, lambda: self._guard(mode))
 
     def run_plainly(self, x: Tensor, one_pass: Callable[[Guard], Result]) -> Result:

@@ -14,6 +14,7 @@ _CASTS = {"float", "half", "bfloat16"}
 _EXACT = {
     "__get__", "__getitem__", "__len__", "__iter__", "size", "dim", "numel", "is_floating_point", "unbind", "split",
     "chunk", "narrow", "select", "index_select", "numpy", "tolist", "item", "isin", "__hash__",
+    "view", "reshape", "flatten", "squeeze", "unsqueeze", "t", "transpose", "permute",
     *(name for op in ("eq", "ne", "lt", "le", "gt", "ge") for name in (op, f"__{op}__")),
 }  # fmt: skip
 
@@ -35,7 +36,10 @@ class Promote(TorchFunctionMode):
             func, name, args = Tensor.double, "double", args[:1]
         exact = name in _EXACT
         in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__")) or name.startswith("__i")
-        args = [self._convert(arg, not (exact or (in_place and i == 0))) for i, arg in enumerate(args)]
+        target = self._convert(args[0], False) if in_place and args else None
+        # Narrow data that is edited with other narrow data stays what it is in the user's own loop.
+        as_given = exact or (isinstance(target, Tensor) and is_narrow(target.dtype))
+        args = [self._convert(arg, not (as_given or (in_place and i == 0))) for i, arg in enumerate(args)]
         result = func(*args, **{key: self._convert(arg, key != "out") for key, arg in (kwargs or {}).items()})
         if isinstance(result, torch.dtype) or not (exact or in_place):
             return self._convert(result, True)

@@ -133,6 +133,10 @@ def _logsumexp(source: Operand, dim: Dims, keepdim: bool = False) -> Tensor:
     return _along(rising(flags_of(source)), dim, keepdim) | NEGATIVE
 
 
+def _logcumsumexp(source: Operand, dim: int) -> Tensor:
+    return summed(lambda marks: marks.cumsum(dim), rising(flags_of(source))) | NEGATIVE
+
+
 def _log_softmax(source: Operand, dim: int, half_to_float: bool) -> Tensor:
     flags = flags_of(source)
     curved = has(flags, CURVED).any(dim, keepdim=True).expand_as(flags)
@@ -210,6 +214,7 @@ CURVED_RULES: dict[str, Rule] = {
     "log_sigmoid_forward": _mirrored(_softplus),
     "logaddexp": lambda first, second: _maximum(first, second) | POSITIVE | ORDINARY,
     "logsumexp": _logsumexp,
+    "logcumsumexp": _logcumsumexp,
     "_log_softmax": _log_softmax,
     "nll_loss_forward": partial(_nll_loss, aten.nll_loss_forward),
     "nll_loss2d_forward": partial(_nll_loss, aten.nll_loss2d_forward),

@@ -38,6 +38,18 @@ def tensors_in(tree: object) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
+def graph_of(tensor: Tensor) -> Iterator[Any]:
+    """Each node of the autograd graph behind `tensor`, once."""
+    seen: set[Any] = set()
+    waiting = [tensor.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            yield node
+            waiting.extend(parent for parent, _ in node.next_functions)
+
+
 class Operations(TorchDispatchMode):
     """An operation without a rule spoils only its own results. A `leak` spoils the whole proof.
 
@@ -84,7 +96,7 @@ class Operations(TorchDispatchMode):
         origins = self.ledger.origins
         for tensor in inputs:
             shadow = self.ledger.shadow(tensor)
-            if tensor not in origins and (shadow or tensor.grad_fn is not None):
+            if tensor not in origins and (shadow or self._descends_from_a_parameter(tensor)):
                 self.report("a tensor that was made from parameters outside the closure")
             elif shadow and not (origins[tensor] is Origin.TRACED and tensor.requires_grad):
                 self.report(shadow.obstacle or "detach")
@@ -102,6 +114,10 @@ class Operations(TorchDispatchMode):
             self.report("saved-tensor hooks or activation checkpointing")
         if any(type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__ for tensor in inputs):
             self.report("a tensor subclass")
+
+    def _descends_from_a_parameter(self, tensor: Tensor) -> bool:
+        """Features that keep the graph of a backbone which is not trained are constants all the same."""
+        return any(self.ledger.shadow(node.variable) for node in graph_of(tensor) if hasattr(node, "variable"))
 
     def _apply_rule(self, func: Any, name: str, args: Any, kwargs: Any) -> Term:
         if name in RULES and not self.leak:

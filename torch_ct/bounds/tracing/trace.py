@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_ct.bounds.tracing.flags import AFFINE, CURVES_DOWN, Term, has, uniform
 from torch_ct.bounds.tracing.ledger import Ledger, Origin, storage_of
-from torch_ct.bounds.tracing.operations import FACTORIES, Operations, tensors_in, unobserved
+from torch_ct.bounds.tracing.operations import FACTORIES, Operations, graph_of, tensors_in, unobserved
 from torch_ct.problem.losses import Proof
 
 # Calls that return nothing differentiable, and yet tell nothing about the values of their arguments.
@@ -136,14 +136,7 @@ def _name_of(func: Any) -> str:
 
 def _custom_backward(output: Tensor) -> str | None:
     """The name of a node of the graph whose derivative is not one of PyTorch's own."""
-    seen: set[Any] = set()
-    waiting = [output.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
+    for node in graph_of(output):
         if getattr(torch._C._functions, type(node).__name__, None) is not type(node):
             return f"the custom backward function {node.name()}"
-        seen.add(node)
-        waiting.extend(parent for parent, _ in node.next_functions)
     return None

@@ -1,6 +1,6 @@
 """Group losses that the user's own code computes, differentiated by autograd one piece at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 
 import numpy as np
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ct.bounds.bracket import ContradictionError
 from torch_ct.bounds.tracing import ConvexityTrace
-from torch_ct.oracles.closures.pieces import ForbidSideEffects, Piece, Pieces
+from torch_ct.oracles.closures.pieces import ForbidSideEffects, Piece, Pieces, UpdatesStatisticsError
 from torch_ct.oracles.precision import Guard, Precision, Scope
 from torch_ct.problem.losses import Choice, Losses, Proof
 
@@ -44,6 +44,18 @@ class ClosureLosses(Losses):
     def proof(self) -> Proof:
         return self.traced
 
+    def rehearse(self, x: Tensor) -> list[Piece] | None:
+        """A plain pass before the survey, so that code which fills a cache at its first call does so in its own dtype.
+
+        Returns None if the code fails. The survey then says why, or finds that it runs only in float64.
+        """
+        try:
+            return self.precision.run_plainly(x, lambda _: self._copied_pieces())
+        except (RuntimeError, TypeError, ValueError) as error:
+            if isinstance(error, UpdatesStatisticsError):
+                raise
+            return None
+
     def survey(self, x: Tensor) -> np.ndarray:
         """The first pass. It chooses the precision, checks and traces each closure, and returns this rank's losses."""
         totals = self.precision.calibrate(lambda: self._survey(x))
@@ -61,7 +73,14 @@ class ClosureLosses(Losses):
 
     def values(self, x: Tensor, own_dtype: bool = False) -> Tensor:
         with self.precision.scope(x, grad=False, in_float32=own_dtype) as scope:
-            return self._forward(x, scope.guard, self.split)
+            return self.sum_of(self.pieces(scope.guard, self.split))
+
+    def sum_of(self, pieces: Iterable[Piece]) -> Tensor:
+        """This rank's share of each group's loss, from the pieces of one pass."""
+        totals = torch.zeros(len(self.names), dtype=torch.float64, device=self.precision.parameters.device)
+        for piece in pieces:
+            _accumulate(totals, piece)
+        return self._placed(totals)
 
     def plain_values(self, x: Tensor) -> Tensor:
         """The losses as the user's own loop would compute them, in whole batches, if the model held x."""
@@ -69,7 +88,7 @@ class ClosureLosses(Losses):
 
         def one_pass(guard: Guard) -> Tensor:
             before = parameters.read()
-            losses = self._forward(x, guard, False)
+            losses = self.sum_of(self.pieces(guard, False))
             if not torch.equal(parameters.read(), before):
                 raise ContradictionError(_WRITES_PARAMETERS)
             return losses
@@ -109,20 +128,19 @@ class ClosureLosses(Losses):
                 return result
         return self._jacobian(x, False)
 
+    def _copied_pieces(self) -> list[Piece]:
+        """A piece may be a view of a parameter, or a tensor that the code goes on to change."""
+        return [(index, piece.detach().clone()) for index, piece in self.pieces(ForbidSideEffects, False)]
+
     def _off_zero(self, x: Tensor) -> Tensor:
         """Where to differentiate for x. At zero every output sits on the kinks of `abs` and `clamp`, and autograd's
         choices there need not add up to a slope of the loss: the usual stable form of the logistic loss gets a wrong
         one. A proof of convexity covers those choices.
         """
-        if self.traced.convex or x.any():
+        if self.traced.convex:
             return x
-        return _BESIDE_ZERO * torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).square().sin()
-
-    def _forward(self, x: Tensor, guard: Guard, split: bool) -> Tensor:
-        totals = x.new_zeros(len(self.names))
-        for piece in self.pieces(guard, split):
-            _accumulate(totals, piece)
-        return self._placed(totals)
+        beside = _BESIDE_ZERO * torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).square().sin()
+        return torch.where(x.any(), x, beside)  # a branch would wait for the device
 
     def _jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
         totals, rows = x.new_zeros(len(self.names)), x.new_zeros(self._count, len(x))
