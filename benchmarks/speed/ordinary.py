@@ -8,10 +8,12 @@ from cyanure.estimators import Classifier
 from glum import GeneralizedLinearRegressor
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
+from threadpoolctl import ThreadpoolController
 
 from benchmarks.speed.workloads import Workload
 
 MAX_CHOLESKY = 2_100  # parameters; past this, one Hessian takes longer than a whole fit by the other solvers
+_OPENMP = ThreadpoolController().select(user_api="openmp").lib_controllers
 
 Solver = Callable[[Workload, np.ndarray, float, float], np.ndarray]  # (workload, row weights, ridge, tol) -> head
 
@@ -64,4 +66,7 @@ def _cyanure(workload: Workload, _: np.ndarray, ridge: float, tol: float, solver
     loss = "logistic" if workload.classes == 2 else "multiclass-logistic"
     options = {"tol": tol, "solver": solver, "max_iter": 10_000, "duality_gap_interval": 5, "verbose": False}
     model = Classifier(loss, "l2", fit_intercept=False, lambda_1=ridge, **options)
-    return model.fit(workload.with_ones, workload.labels).coef_.reshape(workload.with_ones.shape[1], -1).T
+    model.fit(workload.with_ones, workload.labels)
+    for library in _OPENMP:  # Cyanure leaves dynamic threads on for the whole process, under which oneDNN miscomputes
+        library.dynlib.omp_set_dynamic(0)
+    return model.coef_.reshape(workload.with_ones.shape[1], -1).T

@@ -1,5 +1,7 @@
 """Dense matrix products, each made in the way that is fastest for its shape."""
 
+import os
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,11 @@ _BLOCK_ROWS = 512  # of a Gram matrix, whose smallest eigenvalues matter
 _NARROW = 128  # columns; the blocks' products then take less memory than their rows
 _ONEDNN_SIDE = 32  # a thinner product does not repay the copy that oneDNN makes of its right side
 _ONEDNN_WORK = 2**22  # multiply-adds; a smaller product does not repay oneDNN's set-up
-_HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+_HAS_ONEDNN = (
+    torch.backends.cpu.get_cpu_capability() == "AVX512"
+    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    and os.environ.get("OMP_DYNAMIC", "").lower() != "true"  # oneDNN miscomputes on fewer threads than it asked for
+)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -60,7 +66,7 @@ def _suits_onednn(left: Tensor, right: Tensor) -> bool:
     if min(height, depth, width) < _ONEDNN_SIDE or height * depth * width < _ONEDNN_WORK:
         return False
     packed = right.is_contiguous() or right.T.is_contiguous()
-    return packed and _HAS_ONEDNN and left.dtype == torch.float32 and left.is_cpu
+    return packed and _HAS_ONEDNN and torch.backends.mkldnn.enabled and left.dtype == torch.float32 and left.is_cpu
 
 
 def _split(rows: Tensor) -> tuple[int, int]:
