@@ -66,7 +66,9 @@ def _suits_onednn(left: Tensor, right: Tensor) -> bool:
     if min(height, depth, width) < _ONEDNN_SIDE or height * depth * width < _ONEDNN_WORK:
         return False
     packed = right.is_contiguous() or right.T.is_contiguous()
-    return packed and _HAS_ONEDNN and torch.backends.mkldnn.enabled and left.dtype == torch.float32 and left.is_cpu
+    return (
+        packed and _HAS_ONEDNN and bool(torch.backends.mkldnn.enabled) and left.dtype == torch.float32 and left.is_cpu
+    )
 
 
 def _split(rows: Tensor) -> tuple[int, int]:
