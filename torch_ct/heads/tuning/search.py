@@ -21,6 +21,7 @@ _STEPS_TO_CANDIDATE = 100  # the user's weight decays may be far from the last f
 DECAY_STEP = math.sqrt(10)
 _WEAKEST, _STRONGEST = 1e-8, 1e5  # multiples of the first weight decay
 _PROBE, _MANY_ROWS = 1e-4, 10  # a multiple of it that is always tried, given so many rows for each column
+_UNEVEN = 2.0  # even weights get a try of their own if they give some group this many times its first weight
 _CLEARLY_WORSE = 2  # negligible differences; a walk that has lost so much does not try once more
 _PULLS, _PATIENCE = 8, 3  # rounds of reweighting in all, and since the last that helped
 _SETTLING_ROUNDS = 4
@@ -67,7 +68,20 @@ class Search:
                 lead = self._walk(lead, _ladder(lead.decay, DECAY_STEP, _STRONGEST * first_decay))
         if self._reweighting.can_pull:
             lead = self._reweight(lead)
+        if candidates is None and (self._reweighting.start > _UNEVEN * self._plan.first_weights).any():
+            lead = self._try_even_weights(lead)
         self._settle(lead)
+
+    def _try_even_weights(self, lead: Round) -> Round:
+        """Very small groups are often served best by even weights and a strong ridge, far from where the walk went."""
+        first_decay = self._plan.first_decay
+        self._descent.heads = self._descent.anchor.repeat(len(lead.heads), 1, 1)
+        rival = self._walk(self._round(first_decay, self._reweighting.start, 0), [first_decay / DECAY_STEP])
+        if rival.verdict.promise + _relative_handicap(rival, lead) >= lead.verdict.promise:
+            return lead
+        if rival.decay == first_decay:
+            return self._walk(rival, _ladder(first_decay, DECAY_STEP, _STRONGEST * first_decay))
+        return self._walk(rival, _ladder(rival.decay, 1 / DECAY_STEP, _WEAKEST * first_decay))
 
     def _walk(self, lead: Round, decays: Iterable[float], to_the_end: bool = False) -> Round:
         """Try weight decays until they stop helping, and return the most promising round."""
