@@ -77,7 +77,6 @@ def change_features_afterwards(net, x):
 @pytest.mark.parametrize(
     ("model", "inputs", "logits_of"),
     [
-        (Net(lambda n, x: (n.head(x), n.other(x))), VECTORS, lambda out: out[0]),
         (Net(lambda n, x: (z := n.head(f := n.body(x)), f, z.softmax(1))), VECTORS, lambda out: out[0]),
         (Net(lambda n, x: {"embedding": (f := n.body(x)), "logits": n.head(f)}), VECTORS, lambda out: out["logits"]),
         (Net(lambda n, x: SimpleNamespace(logits=n.head(x))), VECTORS, lambda out: out.logits),
@@ -309,3 +308,11 @@ def test_ignored_rows_may_have_features_that_are_not_finite():
     model, padding = Net(lambda net, x: net.head(x)), torch.full((2, 4), torch.nan)
     batch = torch.cat([padding, VECTORS]), F.pad(LABELS, (2, 0), value=-100), F.pad(GROUPS, (2, 0))
     assert_covers(refit_head(model, [batch], 0.01), model(VECTORS))
+
+
+def test_of_two_outputs_of_one_shape_the_first_is_taken_with_a_warning():
+    model = Net(lambda net, x: (net.head(x), net.other(x)))
+    with pytest.warns(UserWarning, match="from 'head', is taken .* such as 'other'"):
+        fit, changed = changed_by(lambda: refit_head(model, [(VECTORS, LABELS, GROUPS)], 0.01), model)
+    assert changed == {"head"}
+    assert_covers(fit, model(VECTORS)[0])

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ct.networks.ambiguity import check_unambiguous
 from torch_ct.networks.calling import LOGIT_KEYS, fields
 from torch_ct.networks.head import Head, UnfitHeadError, Weights, channel_axis
 from torch_ct.networks.nested import describe
 from torch_ct.networks.reading import LINKS, Call, Reader, Shown, by_example, returned_tensors, trace
-from torch_ct.networks.rounding import exact, roundoff
+from torch_ct.networks.rounding import roundoff
 from torch_ct.networks.survey import SHAPE_ERRORS, Survey, outputs_of, survey_all, survey_few
 from torch_ct.networks.witness import Probe, agrees
 from torch_ct.problem.warn import warn
@@ -48,7 +49,7 @@ def find_reader(model: nn.Module, name: str | None, inputs: Any, targets: np.nda
             reasons.append(f"For {names[0]!r}, {str(reason).rstrip('.')}. ")
             continue
         if reader.shown is not None:
-            _check_unambiguous(reader, survey, output, targets)
+            check_unambiguous(reader, survey, output, targets)
             return reader, probe
     advice = "If the logits come from one layer and are changed afterwards, pass that layer as head="
     if len(returned_tensors(survey.output)) > 1 and not fields(survey.output, LOGIT_KEYS):
@@ -185,32 +186,3 @@ def _ways_shown(reader: Reader, output: Tensor, place: int, weights: Weights, fe
             for link in LINKS if outputs > 1 else ("identity", "sigmoid"):  # over one output, a softmax is a constant
                 if agrees(values, weights, features, link, tolerance):
                     yield replace(reader, shown=Shown(place, axis, link), roundoff=tolerance)
-
-
-def _check_unambiguous(reader: Reader, survey: Survey, probed: Any, targets: np.ndarray) -> None:
-    """The first of several outputs may be an embedding, and its layer must not be overwritten as a classifier."""
-    if fields(probed, LOGIT_KEYS):
-        return
-    model, ran = reader.head.model, list(survey.norms)
-    (first, *others), before = returned_tensors(probed), returned_tensors(survey.output)[1:]
-    width, runs_last = reader.head.outputs, ran[-1] in reader.head.names
-    # Labels that fit a narrower layer's output may well be meant for that layer.
-    needed = int(targets.max()) + 1 if targets.dtype.kind in "biu" and targets.ndim == 1 else targets[0:1].size
-    narrower = {size for name in ran if needed <= max(2, size := outputs_of(model, name)) and size < width}
-    for other, old in zip(others, before, strict=False):
-        follows = other.shape != old.shape or not torch.allclose(other, old, rtol=0.01, equal_nan=True)
-        feeds = follows and not _is_link_of(other, first) and (not runs_last or other.ndim > 1)
-        is_rival = not follows and other.ndim in (1, 2) and other[0].numel() in narrower
-        if feeds or is_rival:
-            raise UnfitHeadError(
-                f"the model returns several tensors, and the first, from {reader.head.names[0]!r}, may be an "
-                f"embedding. Pass the layer that makes the logits as head=; the last that ran are {ran[-3:]}."
-            )
-
-
-def _is_link_of(values: Tensor, logits: Tensor) -> bool:
-    return values.shape == logits.shape and any(
-        torch.allclose(exact(values), link(exact(logits).movedim(axis, -1)).movedim(-1, axis), rtol=0.02, atol=0.02)
-        for link in LINKS.values()
-        for axis in (-1, min(1, logits.ndim - 1))
-    )

@@ -17,7 +17,7 @@ def to_device(inputs: Any, device: torch.device | str, fresh: bool = False) -> A
     if is_nested(inputs):
         return _map(lambda part: to_device(part, device, fresh), inputs)
     if isinstance(inputs, PackedSequence):  # its batch sizes must stay on the CPU
-        moved = inputs.to(torch.device(device))
+        moved = inputs.to(device)  # type: ignore[arg-type]
         return moved._replace(data=moved.data.clone()) if fresh else moved
     if isinstance(inputs, SimpleNamespace):
         return SimpleNamespace(**to_device(vars(inputs), device, fresh))
