@@ -8,6 +8,7 @@ from torch import Tensor
 _PART_VALUES = 2**16  # a thread needs this many to pay for its start
 _LONGEST_SUM = 2048  # rows; BLAS adds a float32 vector's terms one by one, and 100,000 of them are off by 1e-4
 _BLOCK_ROWS = 512  # of a Gram matrix, whose smallest eigenvalues matter
+_CACHED_VALUES = 2**17  # with their weighted copy, these fit a core's cache
 _NARROW = 128  # columns; the blocks' products then take less memory than their rows
 _ONEDNN_SIDE = 32  # a thinner product does not repay the copy that oneDNN makes of its right side
 _ONEDNN_WORK = 2**22  # multiply-adds; a smaller product does not repay oneDNN's set-up
@@ -48,10 +49,14 @@ def add_over_rows(out: Tensor, left: Tensor, rows: Tensor) -> Tensor:
 
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """`rows.T @ diag(weights) @ rows`. Narrow rows are summed in blocks, or float32 would drown a weak ridge."""
-    left, (count, width) = (rows * weights[:, None]).T, rows.shape
-    if width <= _NARROW and count >= 2 * _BLOCK_ROWS and not _suits_onednn(left, rows):
-        return _in_parts(left, rows, count // _BLOCK_ROWS)
-    return product(left, rows)
+    count, width = rows.shape
+    if width > _NARROW or count < 2 * _BLOCK_ROWS:
+        return product((rows * weights[:, None]).T, rows)
+    # A weighted copy of all the rows would leave the cache, and faulting in its pages costs more than the product.
+    step, total = max(2 * _BLOCK_ROWS, _CACHED_VALUES // width) if rows.is_cpu else count, rows.new_zeros(width, width)
+    for part, scales in zip(rows.split(step), weights[:, None].split(step), strict=True):
+        total += _in_parts((part * scales).T, part, max(1, len(part) // _BLOCK_ROWS))
+    return total
 
 
 def _in_parts(left: Tensor, rows: Tensor, parts: int) -> Tensor:
