@@ -158,6 +158,9 @@ def _scaling(case: Case, balanced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mean = np.where(varies, np.average(features, 0, weights), features[0])
     scale = np.sqrt(np.average(np.square(features - mean), 0, weights))
     if options.tune and varies.any():
+        with np.errstate(divide="ignore", invalid="ignore"):  # constant columns are given their scale below
+            height = np.square(scale) / np.minimum(mean - features.min(0), features.max(0) - mean).clip(min=0)
+        ranges = np.minimum(ranges, np.maximum(8 * scale, 3 * height))  # a long tail is left out of the range
         scale = ranges * np.sqrt(np.square(scale[varies] / ranges[varies]).mean())
     is_centred = case.bias and "sparse" not in options.storage
     return mean if is_centred else zeros, np.where(varies, scale, np.maximum(np.abs(mean), 1) if options.tune else 1)

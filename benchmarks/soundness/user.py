@@ -123,7 +123,8 @@ class User:
     def _forward(self, model: nn.Module, inputs: Tensor) -> tuple[Tensor, Tensor]:
         features: list[Tensor] = []
         with model.head.register_forward_pre_hook(lambda _, arguments: features.append(arguments[0])):
-            outputs = [model.eval()(batch) for batch in inputs.split(self.case.options.batch_size)]
+            # Copies, as a DataLoader makes: a slice's alignment in memory can change the last bit of a product.
+            outputs = [model.eval()(batch.clone()) for batch in inputs.split(self.case.options.batch_size)]
         model.train()
         return torch.cat(outputs), torch.cat(features)
 
