@@ -13,6 +13,11 @@ _ROUNDS = 40  # working sets; each may double the last, so a few are usually eno
 _ENTERING = 16  # weights that may leave their bounds in a round, or as many as are free already
 _ALL_AT_ONCE = 64  # weights; one QP on so few takes less time than choosing a working set
 _TRY_UNBOUNDED_FROM = 100  # weights; from here daqp takes many times as long as one LAPACK factorization
+_LENGTHS = (1.0, 0.25, 0.05)  # of a step; the model of a penalty is only local, so the whole step may lose
+_CHANGED_CURVATURE = 1e-4  # relative; if a step changes a penalty's curvature by more, its model was not yet right
+_NEGLIGIBLE_STEP = 1e-12  # of a weight; only rounding is left
+_RIDGE_OF_DIAGONAL, _RIDGE_OF_SLOPE = 1e-11, 1e-7  # the first outweighs rounding; the second serves a flat direction
+_RETRY_RIDGES = (0.0, 1e-7, 1e-3)  # on the scaled matrix, tried in turn while daqp reports a failure
 _EQUALITY = 5  # daqp's code for the sense of a row
 
 
@@ -63,7 +68,7 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
         if step is None:
             break
         penalty = adversary.penalty(w)
-        for length in (1.0, 0.25, 0.05):
+        for length in _LENGTHS:
             moved = w.copy()
             moved[index] += length * step
             gain = length * step @ (slope[index] - length / 2 * matrix @ step) - (adversary.penalty(moved) - penalty)
@@ -71,14 +76,14 @@ def maximize_quadratic(adversary: Adversary, model: Quadratic, w: np.ndarray) ->
                 break
         else:
             break
-        # A weight that stopped at the end of its piece, short of the domain's, has further to go.
+        # A weight that stopped at the end of its local model, short of the domain's, has further to go.
         settled, ended = np.zeros((2, len(w)), dtype=bool)
         ended[index] = ((moved[index] <= low + TOUCH) & (low > domain.low[index] + TOUCH)) | (
             (moved[index] >= high - TOUCH) & (high < domain.high[index])
         )
         w = domain.restore(np.where(moved <= domain.low + TOUCH, domain.low, moved))
-        curved = np.abs(adversary.local_model(w, rising).curvature[index] - bend) > 1e-4 * bend
-        settled[index] = ~(ended[index] & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > 1e-12))
+        curved = np.abs(adversary.local_model(w, rising).curvature[index] - bend) > _CHANGED_CURVATURE * bend
+        settled[index] = ~(ended[index] & (np.abs(step) > TOUCH)) & ~(curved & (np.abs(step) > _NEGLIGIBLE_STEP))
         if settled.all() and not ended.any():
             break
     return w
@@ -127,7 +132,7 @@ def _solve(
         return None
     # The ridge makes the matrix definite. It shortens steps and leaves their fixed point alone.
     diagonal = matrix.diagonal()
-    ridge = 1e-11 * diagonal + 1e-7 * np.abs(slope).max() / np.maximum(high - low, 1.0)
+    ridge = _RIDGE_OF_DIAGONAL * diagonal + _RIDGE_OF_SLOPE * np.abs(slope).max() / np.maximum(high - low, 1.0)
     unit = 1 / np.sqrt(diagonal + ridge)
     scaled = (matrix + np.diag(ridge)) * unit * unit[:, None]
     size = min(np.abs(slope * unit).max(), ((high - low) / unit).max())
@@ -143,7 +148,7 @@ def _solve(
     upper[: len(unit)], lower[: len(unit)] = high / unit, low / unit
     sense = np.zeros(len(upper), np.intc)
     sense[len(unit) :] = _EQUALITY
-    for extra in (0.0, 1e-7, 1e-3):
+    for extra in _RETRY_RIDGES:
         try:
             step, _, flag, _ = daqp.solve(
                 scaled + extra * np.eye(len(unit)) if extra else scaled, linear, rows, upper, lower, sense.copy(),

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch_ct.problem.problem import Problem
 from torch_ct.problem.state import checkpointed
 
+TOO_STEEP = 1.3  # times L; a block that sees more curvature than this is abandoned
+HEADROOM = 1.25  # over the curvature seen, which is only a lower bound on L
 _TOO_CLOSE = 1e-24  # a squared relative distance, at which a change of gradient is mostly rounding
 
 
@@ -68,6 +70,11 @@ class Block:
         if self.last is not None and (self.steps <= 8 or self.steps % 4 == 0):  # it costs a third of a step
             self.steepest = torch.maximum(self.steepest, secant(self.problem, *self.last, t, gradient))
         self.last = t, gradient
+
+
+def raised_smoothness(L: float, seen: float) -> float:
+    """The next estimate after an abandoned block. At least doubling bounds the waste; an overflow calls for more."""
+    return max(2 * L, HEADROOM * seen) if math.isfinite(seen) else 8 * L
 
 
 def secant(problem: Problem, x: Tensor, gradient: Tensor, other_x: Tensor, other_gradient: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch_ct.problem.state import checkpointed
 
 EPOCH_SHRINK = 2 / 3  # the paper's: an epoch ends when the gap is this share of what it was
 MAX_DIMENSION = 2000  # the LP and the centres are dense in the number of weights
+_EPOCH_QUERIES, _QUERIES_PER_DIMENSION = 30, 20  # several times the cuts that central queries need for an epoch
 
 
 @checkpointed("localizer")
@@ -53,7 +54,7 @@ class Localizer:
             self.width, self.threshold, self.epoch_queries = upper - lower, (lower + upper) / 2, 0
         self.queries += 1
         self.epoch_queries += 1
-        if self.epoch_queries > 30 + 20 * basis.shape[1] + extra_queries:
+        if self.epoch_queries > _EPOCH_QUERIES + _QUERIES_PER_DIMENSION * basis.shape[1] + extra_queries:
             raise Stalled
         if not basis.shape[1] or not self.planes.planes or not math.isfinite(self.threshold):
             return origin

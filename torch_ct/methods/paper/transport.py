@@ -12,7 +12,7 @@ import torch
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.methods.method import Method, Stalled
-from torch_ct.methods.paper.block import Block, secant
+from torch_ct.methods.paper.block import HEADROOM, TOO_STEEP, Block, raised_smoothness, secant
 from torch_ct.methods.paper.localizer import Localizer
 from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.problem import Sample
@@ -20,6 +20,7 @@ from torch_ct.problem.state import checkpointed
 
 VARIANTS = ("practical", "geometric", "stated")
 _MAX_KAPPA = 1e9  # when L is an estimate: beyond this one block takes longer than anyone waits
+_MOST_OVERSTATED = 1e4  # a `smoothness` this far above the curvature seen would make blocks 100 times too long
 _MAX_WARM_BLOCKS = 10  # the first slice need not be solved well, only well enough to give the bounds a scale
 
 
@@ -85,7 +86,7 @@ class Transport(Method):
         ]
         seen = float(secant(problem, sample.x, gradients[0], x, gradients[1]))
         seen = max(seen, self._mu) if math.isfinite(seen) else self._mu
-        if self.smoothness is not None and not seen / 1.01 <= self.smoothness <= 1e4 * seen:
+        if self.smoothness is not None and not seen / 1.01 <= self.smoothness <= _MOST_OVERSTATED * seen:
             self.smoothness = None
         self.L = 1.5 * seen if self.smoothness is None else max(self.smoothness, self._mu)
 
@@ -112,11 +113,11 @@ class Transport(Method):
         # Backtracking reads one number three times a block, however long the block is.
         if block.steps in (self.length // 16, self.length // 4, self.length):
             steepest = float(block.steepest)
-            if not steepest <= 1.3 * block.L:
-                self.L = max(2 * block.L, 1.25 * steepest) if math.isfinite(steepest) else 8 * block.L
+            if not steepest <= TOO_STEEP * block.L:
+                self.L = raised_smoothness(block.L, steepest)
                 self.smoothness = self.block = None
             elif block.steps == self.length and self.smoothness is None:
-                self.L = max(1.25 * steepest, 0.8 * block.L, block.mu)
+                self.L = max(HEADROOM * steepest, block.L / HEADROOM, block.mu)
 
     def _end(self, block: Block, y: np.ndarray) -> None:
         """Evaluate at the block's last point, and cut or transport."""
@@ -132,7 +133,7 @@ class Transport(Method):
         self._take(sample)
         self.block = None
         if not sample.finite:
-            self.L, self.smoothness = 8 * block.L, None
+            self.L, self.smoothness = raised_smoothness(block.L, math.inf), None
         elif not self.warm_blocks:
             self.recovering = True
         else:

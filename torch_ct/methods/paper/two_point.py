@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_ct.bounds.bracket import Bracket
 from torch_ct.bounds.lower import LowerModel
 from torch_ct.methods.method import Method, Stalled
-from torch_ct.methods.paper.block import Block
+from torch_ct.methods.paper.block import TOO_STEEP, Block, raised_smoothness
 from torch_ct.methods.paper.response import Response
 from torch_ct.oracles.oracle import Oracle
 from torch_ct.problem.problem import Sample
@@ -74,8 +74,8 @@ class TwoPoint(Method):
         self.bracket.transport(model)
         self.block = self.mixture = None
         seen = 4 * Gamma * (float(block.steepest) - 1)
-        if not seen <= 1.3 * self.L:
-            self.L = max(2 * self.L, 1.25 * seen) if math.isfinite(seen) else 8 * self.L
+        if not seen <= TOO_STEEP * self.L:
+            self.L = raised_smoothness(self.L, seen)
             self._restart(self.bracket.best.x)
             return True
         self.u, self.z, self.A = torch.lerp(self.u, block.u, share), block.z, self.A + a
