@@ -8,9 +8,10 @@ from scipy import sparse
 
 from benchmarks.speed.workloads import long_tail
 from torch_ct import CVaR, KLPenalty, fit_head
+from torch_ct.methods.method import Stalled
 from torch_ct.methods.quasi_newton import sketched
 from torch_ct.methods.quasi_newton.sqp import SQP
-from torch_ct.oracles.linear import losses, table
+from torch_ct.oracles.linear import costs, losses, table
 
 DATA = long_tail(12, rows=400, columns=10, noise=1.0, norm=2.0)
 X, Y = torch.from_numpy(DATA.features), torch.from_numpy(DATA.labels)
@@ -71,9 +72,29 @@ def test_slopes_that_do_not_fit_in_memory_are_computed_again(sketch_only, monkey
     assert again.certificate.upper == kept.certificate.upper and passes(again) > 1.5 * passes(kept)
 
 
-def test_sqp_takes_over_from_a_slow_sketch(monkeypatch):
+@pytest.fixture
+def sqp_starts(monkeypatch):
+    """The passes made before each start of SQP, in a fit that begins with the sketch."""
     monkeypatch.setattr(sketched, "_DEAR_JACOBIAN", 0.0)
-    monkeypatch.setattr(sketched, "_TRIAL_STEPS", 3)
     starts, start = [], SQP.start
     monkeypatch.setattr(SQP, "start", lambda handover: starts.append(handover.oracle.passes) or start(handover))
-    assert fit_head(X, Y, Y, weight_decay=DECAY).certificate.certified and len(starts) == 1 and starts[0] > 3
+    return starts
+
+
+def test_sqp_takes_over_from_a_slow_sketch(sqp_starts, monkeypatch):
+    monkeypatch.setattr(sketched, "_TRIAL_STEPS", 3)
+    assert fit_head(X, Y, Y, weight_decay=DECAY).certificate.certified and len(sqp_starts) == 1 and sqp_starts[0] > 3
+
+
+def test_the_sketch_gets_longer_where_the_jacobian_is_dear(sqp_starts, monkeypatch):
+    monkeypatch.setattr(sketched, "_TRIAL_STEPS", 3)
+    monkeypatch.setattr(costs.Costs, "jacobian", lambda *_, **__: 100.0)
+    assert fit_head(X, Y, Y, weight_decay=DECAY).certificate.certified and not sqp_starts
+
+
+def test_sqp_takes_over_from_a_stalled_sketch(sqp_starts, monkeypatch):
+    def stall(*_):
+        raise Stalled
+
+    monkeypatch.setattr(sketched.Sketch, "of", stall)
+    assert fit_head(X, Y, Y, weight_decay=DECAY, max_passes=100).certificate.certified and len(sqp_starts) == 1

@@ -27,6 +27,7 @@ from torch_ct.methods.quasi_newton.fast_path import (
 from torch_ct.methods.quasi_newton.memory import Memory
 from torch_ct.methods.quasi_newton.multipliers import proximal_weights
 from torch_ct.methods.quasi_newton.sketch import Sketch
+from torch_ct.methods.quasi_newton.sqp import SQP
 from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.oracles.weighted import WeightedOracle
 from torch_ct.problem.losses import Losses
@@ -36,6 +37,7 @@ from torch_ct.problem.tolerance import Tolerance
 
 _DEAR_JACOBIAN = 2.0  # passes; where SQP would spend more than this on each step, the sketch is tried first
 _TRIAL_STEPS = 60  # if the sketch is good it needs fewer; if not, SQP takes a third of its steps
+_BREAK_EVEN_JACOBIAN = 3.0  # passes; where SQP's steps are dearer than this, the trial is longer in proportion
 _PAIRS = 20  # the sketch holds most of the curvature, and each pair is read four times a step
 _FIRST_SKETCH_LASTS = 5  # steps
 _SKETCH_SPACING = 3  # each later sketch is made after this many times the steps of the one before
@@ -91,6 +93,7 @@ class Sketched(FastPath):
     shortfall: float = math.inf
     lower_share: float = _LOWER_SHARE
     levelling: Levelling | None = None
+    stalled: bool = False
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
@@ -115,12 +118,16 @@ class Sketched(FastPath):
         return self.shortfall
 
     def is_slow(self) -> bool:
-        return self.steps >= _TRIAL_STEPS and self.exact and self.shortfall > _NEARLY_DONE * self._target()
+        plan = self.oracle.losses.sketch_plan
+        assert plan is not None
+        trial = _TRIAL_STEPS * max(1.0, plan.jacobian_cost / _BREAK_EVEN_JACOBIAN)
+        return self.stalled or (self.steps >= trial and self.exact and self.shortfall > _NEARLY_DONE * self._target())
 
     def recover(self) -> bool:
-        """Give up the float32 passes, whose noise may be at fault."""
+        """Give up the float32 passes, whose noise may be at fault, and after that make way for SQP if it can run."""
         if not self.uses_float32:
-            return False
+            self.stalled = SQP.suits(self.oracle.problem)
+            return self.stalled
         self.uses_float32, self.ray, self.levelling, self.next_sketch = False, None, None, self.steps
         return True
 
