@@ -94,7 +94,7 @@ class Batches:
                 if _length(batch.groups, "groups") != rows:
                     raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {MEND}")
                 if not seen:
-                    _check_groups(batch.groups)
+                    _check_groups(batch.groups, targets)
                 if real := self._real_rows(number, seen, rows):
                     yield batch if real == rows else _first_rows(batch, real)
                 seen += rows
@@ -152,10 +152,10 @@ def _joined(columns: Any) -> np.ndarray:
     return np.column_stack(arrays if are_alike else [array.astype(object) for array in arrays])
 
 
-def _check_groups(groups: Any) -> None:
+def _check_groups(groups: Any, targets: Any) -> None:
     """Their form only. A group may be missing in a row whose label is ignored, and pixels may each have their own."""
     try:
-        if getattr(groups, "ndim", 1) <= 2:
+        if not 2 < getattr(groups, "ndim", 1) <= getattr(targets, "ndim", 1):
             Membership.parse(groups, np.zeros(len(groups), dtype=bool))
     except (TypeError, ValueError) as error:
         raise ValueError(f"in the first batch, {str(error).rstrip('.')}. {MEND}") from None

@@ -10,7 +10,8 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import Sampler
 
-from torch_ct.problem.labels import as_array, encode
+from torch_ct.problem.labels import encode
+from torch_ct.problem.tables import as_array
 
 
 class GroupBalancedSampler(Sampler[int]):
