@@ -63,10 +63,13 @@ def _upper_faults(claim: Claim, reference: Reference) -> list[str]:
     case = claim.case
     terms = np.abs(case.design) if case.options.backbone is None else np.maximum(np.abs(case.design), 1)
     rounding = _OUTPUT_ROUNDING * _EPSILONS[case.dtype] * terms @ np.abs(claim.x).T
-    losses = {"the user's own model": reference.losses_of(claim.outputs, rounding)}
+    least = reference.losses_of(claim.outputs, rounding)
+    losses = {"the user's own model": least}
     if _is_linear(case):
         losses["the objective"] = reference.losses(claim.x)
     values = {name: reference.worst(part, claim.high) + reference.ridge(claim.x) for name, part in losses.items()}
+    # Under a negative weight, it is the most that a loss can be that gives the least objective.
+    values["the user's own model"] += 2 * np.minimum(case.low, 0) @ (reference.losses_of(claim.outputs) - least)
     return [
         f"upper is {value - claim.upper:.1e} under {name}, {value:.6g}"
         for name, value in values.items()
