@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.soundness.cases import CLOSURES, UNCERTAINTIES, draw
+from benchmarks.soundness.options import with_options
 from benchmarks.soundness.trial import trial
 
 TO_THE_END = 10**6
@@ -51,3 +52,10 @@ def test_a_call_that_is_cut_short(entry, method, stop):
 @pytest.mark.parametrize("region", [None, "box", "ball"])
 def test_each_domain_with_each_projection(seed, dual, region):
     check(draw(seed, entry="saddle", method="auto", dual=dual, region=region, structure="plain", stop=None))
+
+
+def test_large_uncentred_means_are_charged():
+    """Without a bias, standardized columns keep their means, and even float64 outputs lose digits to cancellation."""
+    case = with_options(draw(1535))
+    assert case.options.standardize and not case.bias
+    check(case)

@@ -17,7 +17,7 @@ from torch_ct.heads.options import FitOptions
 from torch_ct.heads.path import follow_path
 from torch_ct.heads.report import GroupReport, warn_of_large_means, warn_of_tiny_groups
 from torch_ct.heads.result import Form, HeadFit
-from torch_ct.heads.scaling import scaled_layout, standardized_layout
+from torch_ct.heads.scaling import raw_layout, standardized_layout
 from torch_ct.heads.solving import HeadProblems
 from torch_ct.heads.tuning.options import DEFAULT_WEIGHT_DECAY
 from torch_ct.heads.tuning.scaling import tuned_layout
@@ -145,7 +145,7 @@ def fit_head(
         if tuner is not None:
             layout = tuned_layout(data, held_out, dtype)
         else:
-            layout = standardized_layout(data, dtype) if standardize else scaled_layout(data, dtype)
+            layout = standardized_layout(data, dtype) if standardize else raw_layout(data, dtype)
         settings = {
             "loss": loss if isinstance(loss, str) else "custom",
             "bias": bool(bias),

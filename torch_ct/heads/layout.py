@@ -15,7 +15,10 @@ _INVERSE_RTOL = 2.0**-48  # folding and unfolding are inverses up to a few float
 
 @dataclass(frozen=True)
 class HeadLayout:
-    """The solver's weights act on `(features - shift) / scale`, and the head's on the features themselves."""
+    """The solver's weights act on `(features - shift) / scale`, and the head's on the features themselves.
+
+    Scaled columns also have their `means`, whether or not those are the shift.
+    """
 
     outputs: int
     width: int
@@ -23,6 +26,7 @@ class HeadLayout:
     dtype: torch.dtype
     shift: Tensor | None = None
     scale: Tensor | None = None
+    means: Tensor | None = None
 
     @cached_property
     def unresolved(self) -> list[int]:
@@ -62,10 +66,10 @@ class HeadLayout:
         return torch.where((rounded - x).abs().max() <= _INVERSE_RTOL * x.abs().max(), x, rounded)
 
     def fold_error(self, x: Tensor) -> float:
-        """How far float64 rounding may move an output, since a large shift makes it a difference of large terms."""
-        if self.shift is None:
+        """How far float64 rounding may move an output, since large means make it a difference of large terms."""
+        if self.means is None:
             return 0.0
-        terms = self._fold(x)[:, :-1].double().abs() @ self.shift.abs()
+        terms = self._fold(x)[:, : self.width].double().abs() @ self.means.abs()
         return _FOLD_EPSILONS * torch.finfo(torch.float64).eps * float(terms.max())
 
     def _resolved(self, x: Tensor) -> Tensor:

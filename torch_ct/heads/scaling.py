@@ -1,7 +1,7 @@
 """Statistics of the features' columns, and the layout of a head that acts on shifted and scaled columns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,16 +53,18 @@ def standardized_layout(data: HeadData, dtype: torch.dtype) -> HeadLayout:
     columns = ColumnStatistics.of(data)
     centred = data.options.bias and not sparse.issparse(data.features.matrix)
     scale = torch.where(columns.low == columns.high, 1.0, columns.deviation)
-    return scaled_layout(data, dtype, columns.mean if centred else None, scale)
+    return scaled_layout(data, dtype, columns.mean, scale, centred)
 
 
-def scaled_layout(
-    data: HeadData, dtype: torch.dtype, shift: Tensor | None = None, scale: Tensor | None = None
-) -> HeadLayout:
-    """Make the data's losses see `(features - shift) / scale`, and return the layout that folds this into the head."""
-    if scale is not None:
-        data.losses.table.standardize(shift, scale)
-    return HeadLayout(data.targets.outputs, data.features.matrix.shape[1], data.options.bias, dtype, shift, scale)
+def scaled_layout(data: HeadData, dtype: torch.dtype, means: Tensor, scale: Tensor, centred: bool) -> HeadLayout:
+    """Make the data's losses see scaled columns, and return the layout that folds the scaling into the head."""
+    shift = means if centred else None
+    data.losses.table.standardize(shift, scale)
+    return replace(raw_layout(data, dtype), shift=shift, scale=scale, means=means)
+
+
+def raw_layout(data: HeadData, dtype: torch.dtype) -> HeadLayout:
+    return HeadLayout(data.targets.outputs, data.features.matrix.shape[1], data.options.bias, dtype)
 
 
 @dataclass(frozen=True)

@@ -62,9 +62,12 @@ class HeadWitness:
         claimed = np.array(list(certificate.losses.values()))
         covered = claimed + head_excess + loss_excess + fold_error * scores.slopes
         rise = self.problem.worst(covered, 0.0)[0] - self.problem.worst(claimed, 0.0)[0]
-        # The ridge is on the bias at the columns' means, which are rounded too, so that error moves both bounds.
-        ridge_error = fold_error * self._bias_pull(result.x)
-        rise, drop = max(float(rise), 0.0) + ridge_error, float(loss_excess.max()) + ridge_error
+        rise, drop = max(float(rise), 0.0), float(loss_excess.max())
+        if self.layout.shift is None:  # the solver's own evaluations had the large terms too
+            drop += fold_error * float(scores.slopes.max())
+        else:  # the ridge is on the bias at the columns' means, which are rounded too, so that error moves both bounds
+            ridge_error = fold_error * self._bias_pull(result.x)
+            rise, drop = rise + ridge_error, drop + ridge_error
         self.charge = rise + drop
         losses = np.where(head_excess > 0, scores.losses, claimed).tolist()
         certificate = replace(certificate, losses=dict(zip(certificate.losses, losses, strict=True)))

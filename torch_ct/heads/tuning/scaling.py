@@ -32,10 +32,9 @@ def tuned_layout(data: HeadData, validation: HeadData | None, dtype: torch.dtype
     # Dense features that are mostly zeros are read faster uncentred, and the bias can make up for a modest mean.
     if centred and all(data.ranks.gather(data.losses.table.compact().is_sparse)):
         centred = bool((columns.mean.abs() > _MODEST_MEAN * scale).any())
-    shift = columns.mean if centred else None
     if validation is not None:
-        scaled_layout(validation, dtype, shift, scale)
-    return scaled_layout(data, dtype, shift, scale)
+        scaled_layout(validation, dtype, columns.mean, scale, centred)
+    return scaled_layout(data, dtype, columns.mean, scale, centred)
 
 
 def _ranges(columns: ColumnStatistics) -> torch.Tensor:
