@@ -48,6 +48,7 @@ def kernels_and_reference(case, form, bias):
 def test_kernels_equal_autograd(case, form, bias, monkeypatch):
     monkeypatch.setattr(table, "_CHUNK_VALUES", 1)  # several chunks, which cut across the groups
     monkeypatch.setattr(products, "_PART_VALUES", 8)  # and products split, with a remainder, among three threads
+    monkeypatch.setattr("torch_ct.oracles.linear.rows._THREADED_FROM", 0 if bias else np.inf)  # torch, or SciPy
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     losses, reference, x = kernels_and_reference(case, form, bias)
     values, rows, w = reference(x), jacobian(reference, x), torch.from_numpy(W)

@@ -1,5 +1,6 @@
 """The feature rows of a chunk, dense or sparse, and their products."""
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from torch_ct.oracles.linear.chunk import Chunk
 from torch_ct.oracles.linear.products import add_over_rows, gram, with_each_row
+
+_THREADED_FROM = 2**18  # stored values; from here MKL's threads beat SciPy's one
 
 
 class Rows(ABC):
@@ -85,7 +88,11 @@ class SparseRows(Rows):
         self._spread: Any = None
 
     def forward(self, weight: Tensor) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray((self.rows @ weight.numpy().T).T))
+        if self.rows.nnz < _THREADED_FROM or torch.get_num_threads() == 1 or not torch.backends.mkl.is_available():
+            return torch.from_numpy(np.ascontiguousarray((self.rows @ weight.numpy().T).T))
+        if len(weight) == 1:
+            return (self._tensor @ weight[0])[None]
+        return (self._tensor @ weight.T.contiguous()).T.contiguous()
 
     def backward(self, slopes: Tensor) -> Tensor:
         return torch.from_numpy((self._transposed @ slopes.numpy().T).T)
@@ -114,6 +121,15 @@ class SparseRows(Rows):
 
     def dense(self) -> Tensor:
         return torch.from_numpy(self.rows.toarray())
+
+    @cached_property
+    def _tensor(self) -> Tensor:
+        rows = self.rows
+        parts = rows.indptr.astype(np.int32, copy=False), rows.indices.astype(np.int32, copy=False), rows.data
+        pointers, indices, values = map(torch.from_numpy, parts)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_csr_tensor(pointers, indices, values, rows.shape, check_invariants=False)
 
     @cached_property
     def _transposed(self) -> Any:
