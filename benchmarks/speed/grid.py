@@ -12,7 +12,7 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from benchmarks.paper.report import markdown, power
 from benchmarks.speed.ordinary import gap_of
 from benchmarks.speed.workloads import WORKLOADS, Workload
-from benchmarks.speed.yardstick import GAP, Setting, best_time, ordinary_fit, robust_fit, search
+from benchmarks.speed.yardstick import GAP, Setting, best_times, ordinary_fit, robust_fit, search
 
 SETTINGS = Path(__file__).with_name("settings.json")
 PLOT = Path("docs/images/speed.png")
@@ -42,11 +42,12 @@ class Comparison:
 
 def compare(name: str, workload: Workload, ridge: float, settings: list[Setting]) -> Comparison:
     """Every time, and each peer's gap, comes from this run. The fastest peer counts even if it now misses the gap."""
-    seconds, passes = best_time(lambda: robust_fit(workload, ridge))
-    peers = []
-    for setting in settings:
-        peer_seconds, head = best_time(ordinary_fit(workload, ridge, setting.solver, setting.tol))
-        peers.append((peer_seconds, Setting(setting.solver, setting.tol, gap_of(head, workload, ridge))))
+    theirs = [ordinary_fit(workload, ridge, setting.solver, setting.tol) for setting in settings]
+    (seconds, passes), *fits = best_times([lambda: robust_fit(workload, ridge), *theirs])
+    peers = [
+        (peer_seconds, Setting(setting.solver, setting.tol, gap_of(head, workload, ridge)))
+        for setting, (peer_seconds, head) in zip(settings, fits, strict=True)
+    ]
     weak_bias_passes = robust_fit(workload, ridge, bias_decay=WEAK_BIAS * ridge)
     return Comparison(name, workload.describe(), seconds, passes, weak_bias_passes, *min(peers, key=lambda p: p[0]))
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing import Pipe, get_context
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -18,8 +19,8 @@ from benchmarks.speed.workloads import Workload
 GAP = 1e-6
 HOPELESS = 2.0  # a peer that needs this many times the fastest one's time is stopped, and not timed again
 SEARCH_SECONDS = 120.0  # the limit of one fit, while no peer has reached the gap
-REPEAT_SECONDS = 1.5  # each side is repeated until it has run for this long
-MOST_REPEATS = 15
+TURNS, TURN_SECONDS = 4, 0.3  # within a turn a short run is repeated, while the last one's threads fall asleep
+ENOUGH_SECONDS = 2.0  # after so long in all, a side gets no third or fourth turn
 LONG_SECONDS = 5.0  # a shorter run is made at least twice
 _MOST_MISSES = 8
 _MOST_EQUAL_MISSES = 4  # a Newton method stops at the same step for a few tolerances, and a stalled one for all
@@ -126,10 +127,18 @@ def _capped(workload: Workload, ridge: float, solver: str, tol: float, limit: fl
     return receiver.recv() if process.exitcode == 0 else None
 
 
-def best_time(work: Callable):
-    """The least time of several runs, and the last result. A long run is made once."""
-    times = []
-    while (sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS) or (len(times) == 1 and times[0] < LONG_SECONDS):
-        seconds, result = timed(work)
-        times.append(seconds)
-    return min(times), result
+def best_times(works: list[Callable]) -> list[tuple[float, Any]]:
+    """Each one's least time and its last result. They take turns, so that a slow spell of the machine hits all alike.
+
+    A long run is made once.
+    """
+    times, results = [[] for _ in works], [None] * len(works)
+    for turn in range(TURNS):
+        for index, work in enumerate(works):
+            own, deadline = times[index], time.perf_counter() + TURN_SECONDS
+            wanted = turn == 0 or sum(own) < (LONG_SECONDS if turn == 1 else ENOUGH_SECONDS)
+            while wanted:
+                seconds, results[index] = timed(work)
+                own.append(seconds)
+                wanted = time.perf_counter() + seconds < deadline
+    return [(min(own), result) for own, result in zip(times, results, strict=True)]

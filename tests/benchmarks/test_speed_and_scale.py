@@ -23,7 +23,7 @@ def test_every_peer_solves_the_same_problem(classes):
 def test_the_grid_compares_with_the_loosest_setting_that_reaches_the_gap(tmp_path, monkeypatch):
     workload = gaussian_table(200, 5, 3)
     monkeypatch.setattr(yardstick, "solvers", lambda work: {"lbfgs": ordinary.solvers(work)["lbfgs"]})
-    monkeypatch.setattr(yardstick, "MOST_REPEATS", 1)
+    monkeypatch.setattr(yardstick, "TURN_SECONDS", 0)
     monkeypatch.setattr(grid, "WORKLOADS", {"tiny": (lambda: workload, [1e-3])})
     monkeypatch.setattr(grid, "SETTINGS", tmp_path / "settings.json")
     monkeypatch.setattr(grid, "PLOT", tmp_path / "speed.png")
