@@ -48,7 +48,7 @@ class Status(StrEnum):
     )
     BUDGET = (
         "budget",
-        "The budget ran out before the gap closed. Solve again to go on, or raise max_passes or max_seconds.",
+        "The budget ran out before the gap closed. Raise max_passes or max_seconds; a certifier can just solve again.",
     )
     PRECISION_LIMIT = (
         "precision_limit",
@@ -60,7 +60,7 @@ class Status(StrEnum):
         "The constraints still fail at the largest multipliers. The lower bound proves that a model that meets them, "
         "if there is one, has a regularized objective of at least `lower`. Loosen the bounds that are violated.",
     )
-    INTERRUPTED = "interrupted", "The run was interrupted and the model holds the best point. Solve again to go on."
+    INTERRUPTED = "interrupted", "The run was interrupted and the model holds the best point. A certifier can go on."
 
 
 class Convexity(StrEnum):
