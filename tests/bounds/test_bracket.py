@@ -59,3 +59,11 @@ def test_large_uncentred_means_are_charged():
     case = with_options(draw(1535))
     assert case.options.standardize and not case.bias
     check(case)
+
+
+def test_an_output_of_zero_is_not_taken_for_the_sigmoid_of_an_inner_layer():
+    """The real head is tied and starts at zero, and in bfloat16 a small probability is not far from that."""
+    case = with_options(draw(6923))
+    assert (case.options.trap, case.dtype) == ("tied", "bfloat16")
+    outcome = trial(case)
+    assert (outcome.status, outcome.crash, outcome.faults) == ("refused", "", [])

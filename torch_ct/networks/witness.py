@@ -41,7 +41,10 @@ def agrees(output: Tensor, weights: Weights, features: Tensor, link: str, roundo
     logits, sizes = weights.apply(features)
     if link != "identity":
         sizes = sizes + 1  # probabilities have their own rounding, however small the logits are
-    return bool(((output - LINKS[link](logits)).abs() <= roundoff * (sizes + sizes.mean()) + floor).all())
+    expected, allowed = LINKS[link](logits), roundoff * (sizes + sizes.mean())
+    if link in ("softmax", "sigmoid"):  # a small probability moves little, or in half precision any would pass for zero
+        allowed = allowed.minimum(expected * (2 * allowed).expm1().nan_to_num() + roundoff)
+    return bool(((output - expected).abs() <= allowed + floor).all())
 
 
 def check_rows_stand_alone(reader: Reader, probe: Probe, inputs: Any, features: Tensor) -> None:
