@@ -36,6 +36,7 @@ from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 
 _DEAR_JACOBIAN = 2.0  # passes; where SQP would spend more than this on each step, the sketch is tried first
+_GROUPS_PER_OUTPUT = 8  # with more, groups are seldom single classes, which the sketch relies on
 _TRIAL_STEPS = 60  # if the sketch is good it needs fewer; if not, SQP takes a third of its steps
 _BREAK_EVEN_JACOBIAN = 3.0  # passes; where SQP's steps are dearer than this, the trial is longer in proportion
 _PAIRS = 20  # the sketch holds most of the curvature, and each pair is read four times a step
@@ -102,7 +103,8 @@ class Sketched(FastPath):
         plan, groups = cast(Losses, problem.losses).sketch_plan, len(problem.domain.interior)
         if plan is None or 8 * groups**2 > MEMORY_BUDGET:
             return False
-        return plan.jacobian_cost > _DEAR_JACOBIAN or 8 * groups * sum(problem.sizes) > MEMORY_BUDGET
+        worth_trying = plan.jacobian_cost > _DEAR_JACOBIAN and groups <= _GROUPS_PER_OUTPUT * plan.outputs
+        return worth_trying or 8 * groups * sum(problem.sizes) > MEMORY_BUDGET
 
     @classmethod
     def start(cls, handover: Handover) -> Self:
