@@ -41,7 +41,7 @@ class CVaR(Uncertainty):
 
     Example:
         >>> import torch, torch_ct
-        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.CVaR(0.625))
         >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
         0.4
@@ -68,7 +68,7 @@ class ChiSquarePenalty(Uncertainty):
 
     Example:
         >>> import torch, torch_ct
-        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.ChiSquarePenalty(2.0))
         >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
         0.33
@@ -90,7 +90,7 @@ class L1Penalty(Uncertainty):
 
     Example:
         >>> import torch, torch_ct
-        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.L1Penalty(0.1))
         >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
         0.4
@@ -112,7 +112,7 @@ class KLPenalty(Uncertainty):
 
     Example:
         >>> import torch, torch_ct
-        >>> X, y, groups = torch.ones(4, 1), torch.tensor([0.0, 0.0, 0.0, 1.0]), ["a", "a", "a", "b"]
+        >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.KLPenalty(1.0))
         >>> round(fit.certificate.weights["b"], 2)  # between its share of 0.25 and the worst case's 0.5
         0.32
