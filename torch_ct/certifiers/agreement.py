@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
+from torch_ct.driver.witness import agreeing
 from torch_ct.methods.probes import noise
 from torch_ct.oracles.precision import FLOAT32_EPSILON
 
@@ -54,8 +55,7 @@ class Agreement:
 
 
 def within(seen: np.ndarray, claimed: np.ndarray, allowance: np.ndarray) -> bool:
-    with np.errstate(invalid="ignore"):
-        return bool((np.isfinite(seen) & (np.abs(seen - claimed) <= allowance)).all())
+    return bool(agreeing(seen, claimed, allowance).all())
 
 
 def rounding_noise(

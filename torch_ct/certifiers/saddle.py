@@ -152,8 +152,7 @@ def solve_saddle(
             result = _solve(run, budget)
         except saddle_witness.AnotherFunctionError as advice:
             earlier, run = run, begin(run.result.x, False, advice.noise)
-            run.count(earlier.solver.oracle.gradient_calls, earlier.solver.oracle.value_calls)
-            run.seconds = earlier.seconds
+            run.count_earlier(earlier)
             result = _solve(run, budget)
         (x,) = parameters.as_stored(result.x)
     certificate = replace(result.certificate, parameter_hash=hash_tensors([x]))

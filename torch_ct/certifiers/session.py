@@ -77,9 +77,7 @@ class Session:
                     witnessed = True
                     self.attempt.witness.check_start()
                     self.attempt.count_checks()
-                # The checks count against the budget, but always leave one pass, so that small budgets still add up.
-                passes = max(budget.passes - (self._passes - first), min(budget.passes, 1))
-                self._search(replace(budget, passes=passes), one_step, suspect)
+                self._search(budget.after_checks(self._passes - first), one_step, suspect)
                 return was_open
             except AnotherWayError as advice:
                 liberties = advice.liberties
@@ -179,7 +177,6 @@ class Session:
 def _successor(earlier: Attempt, liberties: Liberties, start: Tensor | None) -> Attempt:
     """An attempt whose bounds start afresh, from the model and the data as they are. The counts go on."""
     earlier.count_checks()
-    attempt, oracle = Attempt(earlier.task, liberties, settle=True, start=start), earlier.run.solver.oracle
-    attempt.run.count(oracle.gradient_calls, oracle.value_calls)
-    attempt.run.seconds = earlier.run.seconds
+    attempt = Attempt(earlier.task, liberties, settle=True, start=start)
+    attempt.run.count_earlier(earlier.run)
     return attempt

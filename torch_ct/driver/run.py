@@ -38,7 +38,7 @@ class Controls:
 class Run:
     """`settings` describes the problem in certificates. `result` is the same on every rank, after every call.
 
-    With sharded losses, every method but `count` is a collective, and only the first rank's solver moves.
+    With sharded losses, every method but those that count is a collective, and only the first rank's solver moves.
     """
 
     def __init__(
@@ -64,6 +64,11 @@ class Run:
         oracle.value_calls += value_calls
         counts: dict[str, Any] = {"gradient_calls": oracle.gradient_calls, "value_calls": oracle.value_calls}
         self.result = replace(self.result, certificate=replace(self.result.certificate, **counts))
+
+    def count_earlier(self, earlier: "Run") -> None:
+        """Take over the passes and the time of a run that this one replaces."""
+        self.count(earlier.solver.oracle.gradient_calls, earlier.solver.oracle.value_calls)
+        self.seconds = earlier.seconds
 
     def drive(self, budget: Budget, *, one_step: bool = False) -> Result:
         """Go on until the run ends or the budget is spent, or for one step. An exception leaves `result` up to date.
@@ -154,10 +159,7 @@ class Run:
         return replace(certificate, status=status, settings=settings)
 
     def _less_witness(self, budget: Budget) -> Budget:
-        """A budget of one pass is left to the solver, so that small budgets still add up."""
-        if self.witness is None:
-            return budget
-        return replace(budget, passes=max(budget.passes - 1, min(budget.passes, 1)))
+        return budget if self.witness is None else budget.after_checks(1)
 
     def _call_witness(self, point: Tensor | None = None) -> None:
         certificate = self.result.certificate

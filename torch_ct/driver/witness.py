@@ -27,13 +27,18 @@ class Result:
 Witness = Callable[[Result], Certificate | None]
 
 
+def agreeing(seen: np.ndarray, claimed: np.ndarray, allowance: np.ndarray | float) -> np.ndarray:
+    """Which of the losses seen are finite, and within their allowance of the claimed ones."""
+    with np.errstate(invalid="ignore"):
+        return np.isfinite(seen) & (np.abs(seen - claimed) <= allowance)
+
+
 def check_agreement(
     claimed: Mapping[Hashable, float], seen: np.ndarray, rounding: np.ndarray | float, cause: str
 ) -> None:
     """Require the plain pass's losses to be the `claimed` ones, to within their `rounding`. `cause` ends the error."""
     expected = np.array(list(claimed.values()))
-    with np.errstate(invalid="ignore"):
-        agrees = np.isfinite(seen) & (np.abs(seen - expected) <= rounding)
+    agrees = agreeing(seen, expected, rounding)
     if not agrees.all():
         index = int(agrees.argmin())
         raise ContradictionError(

@@ -13,7 +13,7 @@ from torch_ct.heads.tuning.options import Tuning
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.monitor.board import Board
 from torch_ct.oracles.distributed.ranks import Ranks
-from torch_ct.problem.regularizer import decay
+from torch_ct.problem.regularizer import decay, strongest_first
 from torch_ct.problem.tolerance import Budget, Tolerance, number
 
 _PATH = 10.0 ** (np.arange(10, -3, -1) / 2)  # multiples of a single weight_decay, when there is validation data
@@ -64,4 +64,4 @@ def _decays(weight_decay: Any, validation: Any) -> list[float]:
         return [mu] if validation is None else (mu * _PATH).tolist()
     if validation is None or not len(weight_decay):
         raise ValueError("weight_decay must be one number, or a nonempty sequence along with validation=")
-    return sorted({decay(mu, "weight_decay") for mu in weight_decay}, reverse=True)
+    return strongest_first(weight_decay)

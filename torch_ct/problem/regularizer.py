@@ -1,6 +1,6 @@
 """The ridge that makes a problem strongly convex, with a strength for each parameter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -71,6 +71,11 @@ def decay(value: Any, name: str) -> float:
             "a small decay, such as 10,000 times less than the others'."
         )
     return strength
+
+
+def strongest_first(candidates: Iterable[Any]) -> list[float]:
+    """A user's candidates for `weight_decay`, checked and without repeats."""
+    return sorted({decay(value, "weight_decay") for value in candidates}, reverse=True)
 
 
 def checked_decays(weight_decay: Any) -> float | dict[str, float]:

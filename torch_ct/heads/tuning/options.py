@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_ct.heads.tuning.folds import DEFAULT_FOLDS, ByExample
 from torch_ct.problem.labels import plain
-from torch_ct.problem.regularizer import decay
+from torch_ct.problem.regularizer import strongest_first
 
 
 class _Default(float):
@@ -59,7 +59,7 @@ def _candidates(weight_decay: Any) -> list[float] | None:
     given = [weight_decay] if np.ndim(weight_decay) == 0 else weight_decay
     if not len(given):
         raise ValueError("weight_decay must be one number, or a nonempty sequence of candidates")
-    return sorted({decay(value, "weight_decay") for value in given}, reverse=True)
+    return strongest_first(given)
 
 
 def _folds(folds: Any) -> Any:

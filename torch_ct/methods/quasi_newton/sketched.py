@@ -27,7 +27,7 @@ from torch_ct.methods.quasi_newton.fast_path import (
 from torch_ct.methods.quasi_newton.memory import Memory
 from torch_ct.methods.quasi_newton.multipliers import proximal_weights
 from torch_ct.methods.quasi_newton.sketch import Sketch
-from torch_ct.methods.quasi_newton.sqp import SQP
+from torch_ct.methods.quasi_newton.sqp import SQP, jacobian_fits
 from torch_ct.oracles.oracle import MEMORY_BUDGET
 from torch_ct.oracles.weighted import WeightedOracle
 from torch_ct.problem.losses import Losses
@@ -104,7 +104,7 @@ class Sketched(FastPath):
         if plan is None or 8 * groups**2 > MEMORY_BUDGET:
             return False
         worth_trying = plan.jacobian_cost > _DEAR_JACOBIAN and groups <= _GROUPS_PER_OUTPUT * plan.outputs
-        return worth_trying or 8 * groups * sum(problem.sizes) > MEMORY_BUDGET
+        return worth_trying or not jacobian_fits(problem)
 
     @classmethod
     def start(cls, handover: Handover) -> Self:

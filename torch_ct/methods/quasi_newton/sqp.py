@@ -51,6 +51,11 @@ _PRICE = 4  # times a constraint's multiplier: above one for an exact merit, wit
 _FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
 
 
+def jacobian_fits(problem: Problem) -> bool:
+    """Whether there is room for every group's gradient in float64."""
+    return 8 * len(problem.domain.interior) * sum(problem.sizes) <= MEMORY_BUDGET
+
+
 @checkpointed("sqp")
 @dataclass
 class SQP(FastPath):
@@ -82,7 +87,7 @@ class SQP(FastPath):
         groups = len(problem.domain.interior)
         if problem.adversary is None or (problem.adversary.strongly_concave and groups > _MAX_ALL_ACTIVE):
             return False
-        return cast(Losses, problem.losses).cheap_jacobian and 8 * groups * sum(problem.sizes) <= MEMORY_BUDGET
+        return cast(Losses, problem.losses).cheap_jacobian and jacobian_fits(problem)
 
     @classmethod
     def start(cls, handover: Handover) -> Self:
