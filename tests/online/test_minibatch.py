@@ -4,6 +4,7 @@ import math
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from torch_ct import GroupDROLoss
 
@@ -39,11 +40,25 @@ def test_training_reaches_the_minimax_point_though_one_group_is_mostly_missing()
     assert criterion.weights.tolist() == pytest.approx([2 / 3, 1 / 3], abs=0.03)
 
 
-def test_a_group_never_seen_keeps_its_share():
+def test_a_group_has_no_weight_until_it_occurs_and_then_an_equal_share():
     criterion = GroupDROLoss(3)
     for _ in range(50):
-        criterion(torch.tensor([50.0, 50.0]), PAIR)
+        loss = criterion(torch.tensor([50.0, 50.0]), PAIR)
+    assert criterion.weights.tolist() == pytest.approx([1 / 2, 1 / 2, 0]) and loss.item() == pytest.approx(50)
+    assert criterion.eval()(torch.tensor([7.0]), [2]).item() == pytest.approx(7)
+    criterion.train()(torch.full((3,), 50.0), [0, 1, 2])
     assert criterion.weights.tolist() == pytest.approx([1 / 3] * 3)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_the_weights_move_once_a_step_inside_activation_checkpointing(reentrant):
+    def step(run):
+        criterion, x = GroupDROLoss(2, step_size=1.0), torch.tensor([1.0, 2.0], requires_grad=True)
+        run(lambda x: criterion(x.square(), PAIR), x).backward()
+        return criterion.weights, x.grad
+
+    checkpointed = step(lambda function, x: checkpoint(function, x, use_reentrant=reentrant))
+    torch.testing.assert_close(checkpointed, step(lambda function, x: function(x)))
 
 
 def test_huge_losses_do_not_overflow_and_a_fallen_weight_recovers():

@@ -6,14 +6,11 @@ from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any, Self
 
-import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import nn
 
-from torch_ct.driver.ranks import Ranks
-from torch_ct.problem.parameters import float64_device
-from torch_ct.rows.tables import as_array
+from torch_ct.online.pooling import group_sums, is_recomputing, pooled_sums, warn_if_apart
 
 FORMAT_VERSION = 1
 _LOG_FLOOR = math.log(1e-6)  # of a weight over the largest, so that a group which was easy for long can recover
@@ -27,8 +24,8 @@ class GroupDROLoss(nn.Module):
     In eval mode the weights stay still, and the result is the weighted mean over the groups in the batch.
 
     A group missing from a batch counts with its latest loss, and its term is scaled up by how rarely it appears, so
-    that it gets its full weight on average. No weight falls below 1e-6 of the largest. A batch with a loss that is
-    not finite leaves the state as it was.
+    that it gets its full weight on average. A group that has never occurred has no weight, and no other falls below
+    1e-6 of the largest. A batch with a loss that is not finite leaves the state as it was.
 
     Args:
         num_groups: Group ids run from 0 to `num_groups - 1`.
@@ -55,6 +52,7 @@ class GroupDROLoss(nn.Module):
     appearances: torch.Tensor
     updates: torch.Tensor
     offsets: torch.Tensor
+    _may_lack_group = False  # made before any process group existed, when `dist.group.WORLD` is still None
 
     def __init__(
         self,
@@ -72,21 +70,27 @@ class GroupDROLoss(nn.Module):
         self.num_groups = int(num_groups)
         self.step_size = float(step_size)
         self.process_group = process_group
+        self._may_lack_group = process_group is None and dist.is_available() and not dist.is_initialized()
         self._given_offsets = _read_offsets(offsets, self.num_groups)
         for name, value in self._initial_state(torch.get_default_device()).items():
             self.register_buffer(name, value, persistent=name != "offsets")
 
     @property
     def weights(self) -> torch.Tensor:
-        """The groups' current weights, which sum to 1."""
-        return self.log_weights.softmax(0)
+        """The groups' current weights, which sum to 1. Once training has begun, a group not yet seen has none."""
+        absent = (self.appearances == 0) & (self.updates > 0)
+        return self.log_weights.masked_fill(absent, -math.inf).softmax(0)
 
     def forward(self, per_sample_losses: torch.Tensor, group_ids: torch.Tensor | Sequence[int]) -> torch.Tensor:
         """The weighted loss of a batch, given one loss and one group id for each row."""
-        if self.training and self.process_group is not None:
-            sums, counts = self._pooled_sums(per_sample_losses, group_ids)
-        else:
-            sums, counts = _group_sums(per_sample_losses, group_ids, self.num_groups)
+        if self.training and self._may_lack_group and not torch.compiler.is_compiling():
+            self._may_lack_group = self.process_group is None and not warn_if_apart("GroupDROLoss")
+        sums, counts = pooled_sums(
+            lambda: group_sums(per_sample_losses, group_ids, self.num_groups),
+            self.num_groups,
+            self.process_group if self.training else None,
+            getattr(per_sample_losses, "device", self.log_weights.device),
+        )
         if self.log_weights.device != sums.device or self.offsets.device != sums.device:
             with torch.inference_mode(False):  # the state must stay writable after a first call in validation
                 self._leave_meta(sums.device)
@@ -94,9 +98,10 @@ class GroupDROLoss(nn.Module):
 
         losses, present = sums / counts.clamp(min=1), counts > 0
         if not self.training:
-            weights = self.weights * present
+            weights = self.log_weights.softmax(0) * present
             return (weights * losses).sum() / weights.sum().clamp(min=torch.finfo(weights.dtype).tiny)
-        self._update(losses.detach().float(), present)
+        if not is_recomputing():
+            self._update(losses.detach().float(), present)
         rarity = self.updates.clamp(min=1) / self.appearances.clamp(min=1)
         return (self.weights * rarity * losses).sum()
 
@@ -125,23 +130,6 @@ class GroupDROLoss(nn.Module):
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
 
-    def _pooled_sums(self, losses: Tensor, group_ids: Any) -> tuple[Tensor, Tensor]:
-        """`_group_sums` over all ranks. The sums carry this rank's gradient, times the size that DDP divides by."""
-        ranks = Ranks(self.process_group)
-        try:
-            sums, counts = _group_sums(losses, group_ids, self.num_groups)
-        except (TypeError, ValueError):  # the other ranks are waiting in the reduction
-            device = float64_device(getattr(losses, "device", self.log_weights.device))
-            ranks.sum(torch.full((2 * self.num_groups + 1,), torch.nan, dtype=torch.float64, device=device))
-            raise
-        own = torch.cat([sums.detach(), counts, counts.new_zeros(1)])  # the last entry is NaN on a rank that failed
-        totals = ranks.sum(own.to(float64_device(own.device)).double())
-        message = "another rank passed GroupDROLoss a bad batch; its error names the cause"
-        if not _holds(totals[-1] == 0, message):
-            raise ValueError(message)
-        all_sums, all_counts = totals[:-1].to(sums.dtype).to(sums.device).chunk(2)
-        return all_sums + (sums - sums.detach()) * ranks.size, all_counts
-
     def _initial_state(self, device: torch.device) -> dict[str, torch.Tensor]:
         zeros = torch.zeros(self.num_groups, dtype=torch.float32, device=device)
         return {
@@ -163,8 +151,8 @@ class GroupDROLoss(nn.Module):
         latest = torch.where(present, losses, self.latest_losses)
         seen = present | (self.appearances > 0)
         scores = latest + self.offsets
-        known = self.weights * seen
-        # Centred on the weighted mean, so that a group not yet seen keeps its share.
+        known = self.log_weights.softmax(0) * seen
+        # Centred on the weighted mean, so that a group which comes late enters at an equal share.
         ascent = (scores - (known * scores).sum() / known.sum()) * seen
         stepped = self.log_weights + self.step_size * ascent
         usable = stepped.isfinite().all() & present.any()
@@ -207,47 +195,3 @@ def _read_offsets(offsets: Sequence[float] | torch.Tensor | None, num_groups: in
     if values.shape != (num_groups,) or not values.isfinite().all():
         raise ValueError(f"offsets must be {num_groups} finite numbers, one per group; got {offsets!r}")
     return values.tolist()
-
-
-def _group_sums(losses: Tensor, group_ids: Any, num_groups: int) -> tuple[Tensor, Tensor]:
-    """Each group's sum of losses and number of rows, in float32 or wider."""
-    losses, ids = _read_batch(losses, group_ids)
-    inside = (ids >= 0) & (ids < num_groups)
-    if not _holds(inside.all(), f"a group id is outside 0 to {num_groups - 1}"):
-        raise ValueError(f"group id {int(ids[~inside][0])} is outside 0 to {num_groups - 1}")
-    ids = torch.where(inside, ids, -1).to(losses.device, non_blocking=losses.is_cuda)
-    # Where the check cannot run, a bad id makes the loss NaN, which leaves the weights as they were.
-    losses = losses.to(torch.promote_types(losses.dtype, torch.float32)).masked_fill(ids < 0, torch.nan)
-    zeros, ids = losses.new_zeros(num_groups), ids.clamp(min=0)
-    return zeros.index_add(0, ids, losses), zeros.index_add(0, ids, torch.ones_like(losses))
-
-
-def _read_batch(losses: Any, group_ids: Any) -> tuple[Tensor, Tensor]:
-    if not isinstance(losses, Tensor):
-        raise TypeError(f"per_sample_losses must be a tensor; got {type(losses).__name__}")
-    try:
-        if not isinstance(group_ids, Tensor | np.ndarray | list | tuple):  # these stay within a compiled graph
-            group_ids = as_array(group_ids, "group_ids").tolist()
-        ids = group_ids if isinstance(group_ids, Tensor) else torch.as_tensor(group_ids, device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"group_ids must be integers: {error}") from error
-    if ids.is_floating_point() and ids.numel():
-        raise TypeError(f"group_ids must be integers, not {ids.dtype}. The losses are the first argument.")
-    losses, ids = (part[:, 0] if part.shape[1:] == (1,) else part for part in (losses, ids.long()))
-    if losses.ndim != 1 or losses.shape != ids.shape:
-        raise ValueError(
-            f"per_sample_losses has shape {tuple(losses.shape)} and group_ids {tuple(ids.shape)}; each needs one "
-            "entry per row. Compute the losses with reduction='none', and average over any other dimension."
-        )
-    return losses, ids
-
-
-def _holds(condition: Tensor, message: str) -> bool:
-    """False if `condition` is known at once to fail, as on the CPU.
-
-    On CUDA and in compiled code it becomes an assertion that fails with `message` when the device reaches it.
-    """
-    if torch.compiler.is_compiling() or condition.is_cuda:
-        torch._assert_async(condition, message)
-        return True
-    return not condition.is_cpu or bool(condition.tolist())
