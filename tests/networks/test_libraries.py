@@ -37,12 +37,6 @@ def test_the_certificate_is_about_the_loss_that_the_model_computes(task, outputs
     assert list(fit.certificate.losses.values()) == pytest.approx(own, abs=1e-5)
 
 
-def test_a_language_models_unshifted_labels_are_refused():
-    model = transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=20, **SIZES))
-    with pytest.raises(ValueError, match="shifts them"):
-        refit_head(model, [{"input_ids": TOKENS, "labels": TOKENS, "group": GROUPS}])
-
-
 def test_clips_embeddings_are_features_and_its_projection_is_no_head():
     config = transformers.CLIPVisionConfig(**SIZES, image_size=4, patch_size=2, projection_dim=6)
     model, images = transformers.CLIPVisionModelWithProjection(config).eval(), torch.randn(12, 3, 4, 4)

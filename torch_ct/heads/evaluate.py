@@ -15,7 +15,7 @@ from torch_ct.heads.evaluation import Evaluation, Tally
 from torch_ct.heads.network import Network
 from torch_ct.networks.calling import observing
 from torch_ct.networks.outputs import Outputs
-from torch_ct.networks.task import Loss, check_not_next_token, warn_if_counted_from_one
+from torch_ct.networks.task import Loss, warn_if_counted_from_one
 from torch_ct.problem.rates import check_confidence
 from torch_ct.rows.batches import Batch, Batches, NoRowsError, Unpack, named_groups, read_arrays
 from torch_ct.rows.options import USUAL_IGNORE_INDEX, LossOptions, is_regression
@@ -126,12 +126,10 @@ def _chunks(network: Network, batches: Batches, outputs: Outputs) -> Generator[_
     examples = values = 0
     with closing(read_arrays(batches, "evaluation")) as stream:
         for batch in stream:
-            if not examples:
-                check_not_next_token(network.model, batch.inputs, batch.targets)
             logits = outputs.read(batch)
             if not examples:
                 layout = network.layout(batch, batches, tuple(logits.shape[1:]), outputs.class_axis)
-            rows = layout.rows(batch.targets, batch.groups)
+            rows = layout.rows(*batch)
             own = rows.select(logits).cpu().double()
             waiting.append(_Scored(own, rows.targets, rows.groups, rows.examples + examples))
             examples, values = examples + len(batch.targets), values + own.numel()

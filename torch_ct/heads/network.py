@@ -18,6 +18,7 @@ from torch_ct.networks.features import Extracted, Extraction, hash_state
 from torch_ct.networks.head import Head, HeadRun, Weights, name_of
 from torch_ct.networks.head_view import HeadView
 from torch_ct.networks.last_layer import checked_features, find_head, warn_unless_shown
+from torch_ct.networks.next_token import NextTokens
 from torch_ct.networks.note import note_labels, noted_classes, noted_ignore_index
 from torch_ct.networks.output_check import check_output, check_rows_stand_alone
 from torch_ct.problem.parameters import refuse_sharded
@@ -83,6 +84,7 @@ class Network:
     ) -> RowLayout:
         """How the targets map to rows, for logits of the `shape` (*positions, outputs) in each example."""
         layout = RowLayout.infer(shape, class_axis, first.targets.shape, ignored, task.resizes_logits(self.model))
+        layout = replace(layout, shifts=NextTokens(self.model, self.ignore_index).shifts)
         return layout.with_groups(first.targets, first.groups, batches.in_columns)
 
     def loss_and_classes(self, outputs: int, link: str, rows: Batch | Extracted | None) -> tuple[task.Loss, Any]:
@@ -174,7 +176,6 @@ class Network:
 
     def _study(self, batch: Batch, batches: Batches, known: HeadView | None) -> tuple[HeadView, RowLayout, Tensor]:
         """How to read the features and lay out the rows, and this batch's features."""
-        task.check_not_next_token(self.model, batch.inputs, batch.targets)
         view, probe = (known, None) if known else find_head(self.model, self.head_name, batch.inputs, batch.targets)
         if probe is not None:
             warn_unless_shown(view, "certificate")

@@ -153,7 +153,7 @@ class Extraction:
         self._kept: list[StoredBatch] = []
         self._examples = count = 0
         for batch in self._stream:
-            rows = layout.rows(batch.targets, batch.groups)
+            rows = layout.rows(*batch)
             self._labels.append((rows.targets, rows.groups, rows.examples + self._examples))
             self._examples += len(batch.targets)
             if len(rows.examples):

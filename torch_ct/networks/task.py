@@ -1,6 +1,6 @@
 """What a model's outputs stand for, and so which labels and which loss apply to them."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from itertools import product
 from typing import Any
@@ -140,19 +140,6 @@ def loss_on_logits(loss: Loss, link: str, outputs: int, device: torch.device) ->
             "result is about the loss on these logits, and not on what the model returns."
         )
     return loss
-
-
-def check_not_next_token(model: nn.Module, inputs: Any, targets: np.ndarray) -> None:
-    """A Hugging Face language model shifts its labels by one token inside its loss, where we cannot see it."""
-    tokens = inputs.get("input_ids") if isinstance(inputs, Mapping) else inputs
-    can_generate = getattr(model, "can_generate", None)
-    if not isinstance(tokens, Tensor) or tokens.shape != targets.shape or not callable(can_generate):
-        return
-    if can_generate() and ((tokens.numpy(force=True) == targets) | (targets < 0)).all():
-        raise ValueError(
-            "the labels are the input tokens, which this language model shifts inside its own loss. Pass an unpack= "
-            "that shifts them, so that each position has the next token as its label and the last has -100."
-        )
 
 
 def _sees_shifts(loss: Callable[[Tensor, Tensor], Tensor], outputs: int, device: torch.device) -> bool:

@@ -1,8 +1,9 @@
 """Examples with a label for each token or pixel, as one row for each label."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,13 +40,17 @@ class LabelledRows(NamedTuple):
 
 @dataclass(frozen=True)
 class RowLayout:
-    """How a batch's targets map to rows. `value_axis` is set where each position has a target for every output."""
+    """How a batch's targets map to rows. `value_axis` is set where each position has a target for every output.
+
+    `shifts(inputs, targets)` says whether each label of a batch belongs to the output at the position before it.
+    """
 
     per_position: bool = False
     value_axis: int | None = None
     ignore_index: int | None = None
     resizes: bool = False
     own_groups: bool = False
+    shifts: Callable[[Any, np.ndarray], bool] | None = None
 
     @classmethod
     def infer(
@@ -78,7 +83,7 @@ class RowLayout:
         fits = math.prod(grid[1:]) > 1 and _same_grid(groups.shape[1:], grid[1:])
         return replace(self, own_groups=self.per_position and fits and not (in_columns or is_membership))
 
-    def rows(self, targets: np.ndarray, groups: np.ndarray) -> LabelledRows:
+    def rows(self, inputs: Any, targets: np.ndarray, groups: np.ndarray) -> LabelledRows:
         """The rows that have a label. An example's group applies to all its positions, unless each has its own."""
         count = len(targets)
         if not self.per_position:
@@ -91,7 +96,9 @@ class RowLayout:
         # Labels are dropped now, so that their features take no room. What floats mean is settled with the loss.
         kept = np.flatnonzero(label_counts(flat, self.ignore_index if flat.dtype.kind in "iu" else None))
         length = len(flat) // count
-        examples, positions = np.divmod(kept, max(1, length))
+        shift = int(self.shifts is not None and self.shifts(inputs, targets))
+        kept = kept[kept % length > 0] if shift else kept  # no output predicts an example's first token
+        examples, positions = np.divmod(kept - shift, max(1, length))
         if self.own_groups and groups.size != len(flat):
             raise ValueError(
                 f"the first batch had a group for each token or pixel, but another has groups of shape {groups.shape} "
