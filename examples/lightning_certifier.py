@@ -23,10 +23,13 @@ class Probe(lightning.LightningModule):
     def train_dataloader(self) -> range:
         return range(100)
 
-    def training_step(self, _: int) -> None:
-        """With automatic optimization, Lightning takes the step. There is no loss to return."""
+    def training_step(self, _: int) -> torch.Tensor:
+        """The certifier does not use this loss. Under precision="16-mixed", Lightning steps only if there is one."""
+        loss = 0 * self.head.bias.sum()
         if not self.automatic_optimization:
+            self.manual_backward(loss)
             self.log("objective", self.optimizers().step(), batch_size=1)
+        return loss
 
     def on_train_batch_end(self, *_: object) -> None:
         self.trainer.should_stop = self.certifier.done

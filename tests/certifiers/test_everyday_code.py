@@ -64,7 +64,7 @@ def test_a_maximum_taken_in_python_is_not_refuted_by_float32s_choice_at_its_kink
     worse = lambda: max(F.cross_entropy(model(inputs[k::2]), targets[k::2]) for k in range(2))  # noqa: E731
     with pytest.warns(UserWarning, match="not certified"):
         certificate = GroupDROCertifier(model, [worse], DECAY, tol=1e-9).solve(max_passes=150)
-    assert certificate.convexity == "assumed" and certificate.gap < 0.1
+    assert certificate.convexity == "assumed" and certificate.upper < 0.64
 
 
 def test_a_loader_averages_a_loss_for_each_label():
@@ -135,12 +135,6 @@ def test_a_loader_warns_of_outputs_that_depend_on_their_padding():
     model = nn.Sequential(nn.EmbeddingBag(9, 4).requires_grad_(False), nn.Linear(4, 3))
     with pytest.warns(UserWarning, match="these very batches"):
         GroupDROCertifier.from_loader(model, [(tokens, Y, G)], nn.CrossEntropyLoss(reduction="none"))
-
-
-def test_a_scheduler_is_told_why_there_is_no_learning_rate():
-    model = make_model()
-    with pytest.raises(KeyError, match="Remove the scheduler"):
-        torch.optim.lr_scheduler.StepLR(GroupDROCertifier(model, closures(model, X, Y, G)), 1)
 
 
 def farthest(x, y):

@@ -1,48 +1,75 @@
 """A quick look at what some closures capture, which tells `step` whether to record them again.
 
-It can miss a change, so no certificate rests on it alone.
+It can miss a change, in a file or among very much data, so no certificate rests on it alone.
 """
 
+import zlib
 from collections import deque
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 _MOST_OBJECTS = 5000  # the nearest ones; enough for a deep network, at a few milliseconds
-_MOST_ITEMS = 200  # of one container
-_SAMPLED_VALUES = 32  # of an array, since a write through NumPy leaves no other trace
+_MOST_ITEMS = 200  # objects of one container; its numbers and strings are all read
+_MOST_BYTES = 2**26  # of arrays that are read whole, smallest first, since a write through NumPy leaves no other trace
+_SAMPLED_VALUES = 32  # of each other array
+_LANES = 509  # sums in a checksum; a prime, so that swapping two rows of a table seldom keeps them all
+_PLAIN = (bool, int, float, str, bytes, type(None), np.generic)
 _LIBRARIES = ("torch_ct.certifiers.session", "lightning.pytorch.trainer", "pytorch_lightning.trainer", "logging")
 
 
 def captured_by(*roots: Any) -> list[Any]:
-    """A list that compares unequal to an earlier one if a variable was rebound or a tensor was written to."""
+    """A list that compares unequal to an earlier one if a variable was rebound or an array was written to."""
     marks: list[Any] = []
+    arrays: list[np.ndarray] = []
     seen, waiting = set[int](), deque(roots)
     while waiting and len(seen) < _MOST_OBJECTS:
         value = waiting.popleft()
-        if value is None or isinstance(value, bool | int | float | str | np.generic):
+        if isinstance(value, _PLAIN):
             marks.append(value if value == value else "nan")
         elif id(value) not in seen:
             seen.add(id(value))
             marks.append(_mark(value))
+            arrays.extend(_as_arrays(value))
             waiting.extend(islice(_parts(value), _MOST_ITEMS))
+    room = _MOST_BYTES
+    for array in sorted(arrays, key=lambda array: array.nbytes):
+        room -= array.nbytes
+        marks.append(_checksum(array if room >= 0 else array.flat[:: 1 + array.size // _SAMPLED_VALUES]))
     return marks
 
 
 def _mark(value: Any) -> Any:
     if isinstance(value, Tensor):
-        sample = None
-        with suppress(TypeError, RuntimeError, ValueError):  # NumPy can see only plain tensors on the CPU
-            sample = _mark(value.detach().numpy())
-        return id(value), None if value.is_inference() else value._version, sample
+        return id(value), None if value.is_inference() else value._version
     if isinstance(value, np.ndarray):
-        return value.shape, value.flat[:: 1 + value.size // _SAMPLED_VALUES].tobytes()
-    return id(value), len(value) if isinstance(value, list | dict) else None
+        return value.shape
+    if isinstance(value, list | dict | deque | set) and len(value) > _MOST_ITEMS:
+        items = value.values() if isinstance(value, dict) else value
+        return id(value), hash(tuple(item if isinstance(item, int | float | str) else id(item) for item in items))
+    return id(value), len(value) if isinstance(value, list | dict | deque | set) else None
+
+
+def _as_arrays(value: Any) -> list[np.ndarray]:
+    if isinstance(value, Tensor):
+        with suppress(TypeError, RuntimeError, ValueError):  # NumPy can see only plain tensors on the CPU
+            return [value.detach().numpy()]
+    return [np.asarray(value)] if isinstance(value, np.ndarray) else []
+
+
+def _checksum(array: np.ndarray) -> int:
+    """Long arrays are first summed into a few words, which is several times faster than a hash of them."""
+    if array.dtype.hasobject:
+        return zlib.crc32(array.tobytes())
+    data = array.ravel("K").view(np.uint8)
+    whole = len(data) - len(data) % (8 * _LANES)
+    sums = data[:whole].view(np.uint64).reshape(-1, _LANES).sum(0).tobytes() if whole else b""
+    return zlib.crc32(sums + data[whole:].tobytes())
 
 
 def _parts(value: Any) -> Any:
@@ -59,13 +86,19 @@ def _parts(value: Any) -> Any:
     if isinstance(value, CellType):
         with suppress(ValueError):  # a variable that is not yet assigned
             return [value.cell_contents]
-    if isinstance(value, list | tuple | dict):
+    if isinstance(value, list | tuple | dict | deque | set):
         return filter(_is_not_empty, value.values() if isinstance(value, dict) else value)
     if isinstance(value, type):
         return [item for name, item in vars(value).items() if not name.startswith("_") and _is_setting(item)]
     if isinstance(value, Tensor | ModuleType) or type(value).__module__.startswith(_LIBRARIES):
         return ()
-    return filter(_is_not_empty, getattr(value, "__dict__", {}).values())
+    return filter(_is_not_empty, [*_slots(value), *getattr(value, "__dict__", {}).values()])
+
+
+def _slots(value: Any) -> list[Any]:
+    kinds = (kind for kind in type(value).__mro__ if "__slots__" in vars(kind))
+    names = (name for kind in kinds for name, item in vars(kind).items() if isinstance(item, MemberDescriptorType))
+    return [getattr(value, name, None) for name in names]
 
 
 def _is_setting(value: Any) -> bool:

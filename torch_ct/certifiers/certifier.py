@@ -1,13 +1,16 @@
 """What `GroupDROCertifier` and `ConstrainedCertifier` share: an optimizer whose model always matches its bounds."""
 
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import nn
 
 from torch_ct.certifiers import checkpoint
-from torch_ct.certifiers.session import Session
+from torch_ct.certifiers.session import Session, SessionSlot
 from torch_ct.certifiers.sources import Source
 from torch_ct.certifiers.subject import ModelSubject, Task, trainable
 from torch_ct.driver.board import Board
@@ -17,18 +20,18 @@ from torch_ct.methods.choice import MethodChoice
 from torch_ct.problem.objective import read_point
 from torch_ct.problem.regularizer import checked_decays
 from torch_ct.problem.tolerance import Budget, Tolerance, number
+from torch_ct.problem.warn import warn
 from torch_ct.problem.weighting import Weighting
 from torch_ct.proof.certificate import Certificate
 from torch_ct.proof.checker import warn_unless_certified
 
+_LEARNING_RATE = 1.0  # for tools that read or schedule one; a line search chooses each step, and never looks at it
+_SKIPS_TO_WARN = 3  # calls of `zero_grad` in a row, with no gradient to clear and no step between them
 
-class _ParameterGroup(dict[str, Any]):
-    """Tells a scheduler, or a logger of learning rates, why there is none."""
 
-    def __missing__(self, key: str) -> Any:
-        if key == "lr":
-            raise KeyError("a certifier has no 'lr', since a line search chooses each step. Remove the scheduler.")
-        raise KeyError(key)
+@dataclass
+class _Skips:
+    count: int = 0
 
 
 class Certifier(torch.optim.Optimizer):
@@ -51,7 +54,7 @@ class Certifier(torch.optim.Optimizer):
         ranks: Ranks,
     ) -> None:
         tensors = trainable(model)
-        super().__init__(list(tensors.values()), {"weight_decay": checked_decays(weight_decay)})
+        super().__init__(list(tensors.values()), {"weight_decay": checked_decays(weight_decay), "lr": _LEARNING_RATE})
         # `torch.distributed.checkpoint` takes a step to fill an empty state, which would train the model.
         self.state[next(iter(tensors.values()))] = {}
         shapes = {name: tensor.shape for name, tensor in tensors.items()}
@@ -62,13 +65,17 @@ class Certifier(torch.optim.Optimizer):
             model=model,
             source=source,
             weighting=self._weighting,
-            weight_decay=lambda: self.weight_decay,
+            weight_decay=partial(getattr, self, "weight_decay"),
             anchor=anchor,
             oracle_error=number(oracle_error, "oracle_error", zero=True),
             controls=Controls(tolerance, choice, Board(writer) if writer is not None and ranks.leads else None),
             ranks=ranks,
         )
-        self._session = Session(task)
+        self._slot, self._skips = SessionSlot(task, Session(task)), _Skips()
+
+    @property
+    def _session(self) -> Session:
+        return self._slot.open()
 
     @property
     def weight_decay(self) -> float | Mapping[str, float]:
@@ -112,6 +119,7 @@ class Certifier(torch.optim.Optimizer):
         warn_unless_certified(certificate)
         return certificate
 
+    @torch._disable_dynamo  # it runs the user's code under a recorder, which a compiler cannot trace
     def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
         """Take one step of the same run that `solve` makes.
 
@@ -120,8 +128,14 @@ class Certifier(torch.optim.Optimizer):
                 are not used: the certifier trains on the losses that it was made with.
 
         Returns:
-            The objective of the model as it then is, which is the certificate's `upper`.
+            The objective of the model as it then is, on the losses as they were last recorded. Only `certificate` runs
+            your code to make sure that they are still the same, so take bounds from there.
+
+        Raises:
+            ValueError: If the problem has changed before each of the last three steps, as it does with closures on a
+                mini-batch, or BatchNorm statistics that move. `GroupDROLoop` is for such a loop.
         """
+        self._skips.count = 0
         if closure is not None:
             with torch.enable_grad():
                 closure()
@@ -130,6 +144,18 @@ class Certifier(torch.optim.Optimizer):
         if was_open and not result.ending.resumable:
             warn_unless_certified(result.certificate)
         return result.certificate.upper
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear `.grad`, which a certifier never reads. Warns if the loop that calls this is not calling `step`."""
+        is_idle = all(tensor.grad is None for tensor in self.param_groups[0]["params"])
+        self._skips.count = self._skips.count + 1 if is_idle else 0
+        if self._skips.count == _SKIPS_TO_WARN:
+            warn(
+                "the loop calls the certifier's zero_grad() but not its step(), so nothing is trained. Under a "
+                "GradScaler, as with precision='16-mixed', Lightning skips the step when training_step returns None. "
+                "Return any loss that depends on the trained parameters."
+            )
+        super().zero_grad(set_to_none)
 
     def certify(self, max_passes: int | None = None, max_seconds: float | None = None) -> Certificate:
         """Bound the parameters as they are, whatever trained them. Neither the model nor the run changes.
@@ -153,7 +179,10 @@ class Certifier(torch.optim.Optimizer):
             pre_hook(self)
         state = self._session.save()
         tensors = list(trainable(self._session.task.model).values())
-        state_dict = checkpoint.as_state_dict(state, self.param_groups[0] | {"params": tensors})
+        group = self.param_groups[0] | {"params": tensors}
+        if "initial_lr" not in group:  # `torch.distributed.checkpoint` would ask for it in older files too
+            del group["lr"]
+        state_dict = checkpoint.as_state_dict(state, group)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             state_dict = _after(post_hook, self, state_dict)
         return state_dict
@@ -171,18 +200,41 @@ class Certifier(torch.optim.Optimizer):
             state_dict = _after(pre_hook, self, dict(state_dict))
         session = self._session
         session.load(session.task.ranks.together(lambda: checkpoint.from_state_dict(state_dict)))
+        saved = (state_dict.get("param_groups") or [{}])[0]
+        self.param_groups[0] |= {key: saved[key] for key in ("lr", "initial_lr") if key in saved}
         self.param_groups[0]["params"] = list(session.subject.trainable.values())
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Refused. To train more parameters, set their `requires_grad`, and the next call takes them in."""
-        if self.param_groups:
-            raise ValueError("a certifier has one parameter group: every parameter of its model that requires grad")
-        super().add_param_group(_ParameterGroup(param_group))
+        """Accept parameters of the model that were just unfrozen. The next call takes them into the one group.
+
+        Args:
+            param_group: Their tensors under "params". A learning rate is ignored.
+
+        Raises:
+            ValueError: For any other tensor, or a `weight_decay` of the group's own.
+        """
+        if not self.param_groups:
+            super().add_param_group(param_group)
+            return
+        given, own = param_group["params"], set(trainable(self._slot.task.model).values())
+        tensors = [given] if isinstance(given, torch.Tensor) else [p[1] if isinstance(p, tuple) else p for p in given]
+        if not own.issuperset(tensors) or param_group.get("weight_decay", self.weight_decay) != self.weight_decay:
+            raise ValueError(
+                "a certifier has one parameter group: every parameter of its model that requires grad. To give some "
+                "their own decay, set weight_decay to a mapping by name."
+            )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A certifier of the copied model, whose bounds start afresh. Hooks are not copied, as in torch's own."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        own = {name: value for name, value in vars(self).items() if name != "step" and not name.endswith("_hooks")}
+        twin.__setstate__(copy.deepcopy(own, memo))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        raise TypeError("a certifier's closures cannot be copied or pickled with it; save its state_dict() instead")
+        raise TypeError("a certifier's closures cannot be pickled with it; save its state_dict() instead")
 
     def _weighting(self, losses: ModelSubject) -> Weighting:
         raise NotImplementedError

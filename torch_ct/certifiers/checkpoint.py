@@ -4,20 +4,24 @@ import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ct.certifiers.changes import differing, frozen_part
 from torch_ct.certifiers.subject import ModelSubject, Task, trainable
 from torch_ct.driver.ledger import Ledger
 from torch_ct.driver.run import Controls, Run
 from torch_ct.dual.domains import Box
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.problem.hashing import hash_tensors
+from torch_ct.problem.objective import unwrapped
 from torch_ct.problem.parameters import Parameters
 from torch_ct.problem.tolerance import Budget
+from torch_ct.problem.warn import warn
 from torch_ct.proof.checker import Ending
 from torch_ct.proof.rounding import FLOAT32_EPSILON
 
@@ -37,6 +41,7 @@ def save(subject: ModelSubject, run: Run, live: bool) -> dict[str, Any]:
     state = {
         "format_version": FORMAT_VERSION,
         "problem": _describe(subject) if live else _describe_parameters(parameters),
+        "model": _describe_model(subject.task),
         "native": subject.program.native if live else None,
         "digests": subject.digests,
         "probe": subject.probe.clone(),
@@ -93,7 +98,10 @@ def resume(state: Mapping[str, Any], task: Task, autocast: Mapping[str, torch.dt
     head |= {"probe": state["probe"].cpu(), "lower": _saved_lower(state), "sealed": state.get("seal") == _seal(state)}
     head = ranks.leaders(head)
     parameters = Parameters(list(ranks.together(lambda: trainable(task.model)).values()))
-    _require_same(head["problem"], _describe_parameters(parameters))
+    other_model = ranks.leaders(_other_model(head.get("model"), _describe_model(task)))
+    _require_same(head["problem"], _describe_parameters(parameters), other_model)
+    if other_model and head["lower"] is None:  # no saved loss can tell whether that matters
+        warn(f"the checkpoint's parameters were trained in another model.{other_model} They are loaded by position.")
     saved = ranks.broadcast(state["parameters"].to(parameters.device).to(torch.float64, copy=True))
     with parameters.written(saved):
         subject = ModelSubject(task, autocast, ledger.passes, head.get("native"))
@@ -102,7 +110,7 @@ def resume(state: Mapping[str, Any], task: Task, autocast: Mapping[str, torch.dt
             _require_same(head["problem"], _describe(subject))
             same = None not in subject.digests and head.get("digests") == subject.digests
             if not same:
-                _require_same_losses(head, subject)
+                _require_same_losses(head, subject, other_model)
             if subject.problem.weighting.constraints is not None:  # the caps may have been raised
                 run.weighting = run.weighting.with_caps(np.array(head["weight_limits"][1:]))
             if head["sealed"]:
@@ -165,7 +173,7 @@ def _saved_lower(state: Mapping[str, Any]) -> float | None:
     return -math.inf if fields["refuted"] else float(fields["lower"])
 
 
-def _require_same(there: Mapping[str, Any], here: Mapping[str, Any]) -> None:
+def _require_same(there: Mapping[str, Any], here: Mapping[str, Any], detail: str = "") -> None:
     if "unused_parameters" in here.keys() - there.keys():  # before version 3, they had a decay and an anchor
         here = {key: value for key, value in here.items() if key not in ("unused_parameters", "weight_decay", "anchor")}
     differences = [
@@ -174,10 +182,10 @@ def _require_same(there: Mapping[str, Any], here: Mapping[str, Any]) -> None:
         if there.get(key) != value
     ]
     if differences:
-        raise ValueError(f"the checkpoint is of another problem: {'; '.join(differences)}")
+        raise ValueError(f"the checkpoint is of another problem: {'; '.join(differences)}.{detail}")
 
 
-def _require_same_losses(head: Mapping[str, Any], subject: ModelSubject) -> None:
+def _require_same_losses(head: Mapping[str, Any], subject: ModelSubject, detail: str) -> None:
     """Before version 3, frozen layers ran in float64, and the probe had the unused parameters too."""
     program, probe = subject.program, head["probe"].to(subject.start.device).double()
     same = len(probe) != len(subject.start) or subject.repeats(
@@ -188,7 +196,7 @@ def _require_same_losses(head: Mapping[str, Any], subject: ModelSubject) -> None
     if same and head["sealed"] and head["losses"] is not None:
         same = subject.repeats(subject.total(lambda: program.values(subject.start)), np.array(head["losses"]), True)
     if not same:
-        raise ValueError(_OTHER_DATA)
+        raise ValueError(_OTHER_DATA + detail)
 
 
 def _seal(state: Mapping[str, Any]) -> str:
@@ -208,6 +216,21 @@ def _describe(subject: ModelSubject) -> dict[str, Any]:
     settings = {key: value for key, value in subject.settings.items() if key != "relative_error"}
     parameters = Parameters(list(subject.trainable.values()))
     return {"groups": [repr(name) for name in subject.names], **_describe_parameters(parameters), **settings}
+
+
+def _describe_model(task: Task) -> dict[str, Any]:
+    return {"trainable": list(map(unwrapped, trainable(task.model))), "frozen": frozen_part(task.model)}
+
+
+def _other_model(there: Mapping[str, Any] | None, here: Mapping[str, Any]) -> str:
+    """A sentence on how the saved model differs, as one with another adapter does. Empty if it is not seen to."""
+    if there is None:
+        return ""
+    for saved, own in zip_longest(there["trainable"], here["trainable"]):
+        if saved != own:
+            return f" The trainable parameters differ: {saved!r} there is {own!r} here."
+    names = differing(there["frozen"], here["frozen"])
+    return names and f" These frozen tensors differ: {names}."
 
 
 def _describe_parameters(parameters: Parameters) -> dict[str, Any]:

@@ -4,13 +4,16 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_ct.certifiers import checkpoint
 from torch_ct.certifiers.captured import captured_by
+from torch_ct.certifiers.changes import Change, differing, frozen_part, never_settles
+from torch_ct.certifiers.sources import LoaderSource
 from torch_ct.certifiers.subject import Likeness, ModelSubject, Task, trainable
 from torch_ct.driver.ledger import Ledger
 from torch_ct.driver.run import Controls, Result, Run
@@ -25,6 +28,8 @@ from torch_ct.proof.pieces import RowsChangedError
 from torch_ct.proof.rounding import AnotherFunctionError
 
 _UNLIKE_ITS_RECORDING = "code that takes another path when it is recorded"
+_MOST_CHANGES = 3  # before as many steps in a row; each starts the search afresh, which then learns nothing
+_IDENTICAL = 1e-12  # relative; two losses that agree so well at a random point are one function
 
 
 class Session:
@@ -38,6 +43,8 @@ class Session:
         self.task, self.ledger = task, Ledger(task.ranks, Budget())
         self._restless = False  # two recordings of the same losses have differed, as those of a shuffling loader may
         self._warned_of: list[str] = []
+        self._changes = -1  # the steps in a row that a change came before; one before the first step is no sign
+        self._frozen: dict[str, str] = {}  # `frozen_part` at the last of them
         with self._calling():
             self._restart()
             if task.ranks.size > 1:  # every rank starts from the first rank's parameters
@@ -48,11 +55,7 @@ class Session:
                 "a certifier does not run the gradient hooks on its parameters, since the bounds need true gradients. "
                 "Entries that a hook masks will be trained: to keep them fixed, make them a frozen parameter."
             )
-        if len(self.subject.names) > 1 and len(set(self.subject.fingerprint.tolist())) == 1:
-            warn(
-                "all groups have identical losses. If their closures were made in a loop, they all captured its last "
-                "group: bind it, as in `lambda g=g: ...`."
-            )
+        self._warn_of_identical_losses()
 
     def last_certificate(self) -> Certificate:
         """As the last call left it."""
@@ -76,15 +79,10 @@ class Session:
     def drive(self, budget: Budget, one_step: bool) -> bool:
         """Train, and give the model the result. Returns whether the run was still open."""
         self.ledger.renew(budget, self.run.result.certificate.seconds, spent=self._unbudgeted)
-        self._unbudgeted, ranks = 0, self.task.ranks
+        self._unbudgeted = 0
         with self._calling():
-            edited = any(ranks.gather(self._was_edited() or self._autocast != self.subject.autocast))
-            if edited:
-                self._restart()
-            untouched = self._captured == self._look()
-            # A step replays what was recorded, unless the run has ended or something was seen to change.
-            if any(ranks.gather(not (untouched and self.run.result.ending.resumable))) if one_step else not edited:
-                self._record_again(untouched)
+            change = self._refresh(trusting=one_step and self.run.result.ending.resumable)
+            self._count_change(change if one_step else None)
             was_open, has_history = self.run.result.ending.resumable, self.run.result.bounds.upper < math.inf
             self._stale = True
             try:
@@ -99,9 +97,19 @@ class Session:
 
     def certify(self, budget: Budget) -> Certificate:
         task, controls = self.task, self.task.controls
-        result = None if self.run.result.ending.resumable else self._present()
+        is_over = not self.run.result.ending.resumable and self._callers_autocast() == self.subject.autocast
+        result = self._present() if is_over else None
         if all(task.ranks.gather(result is not None and result.certificate == self.run.result.certificate)):
-            return self.last_certificate()
+            certificate = self.last_certificate()
+        else:
+            certificate = self._assessed(budget)
+        if controls.board is not None:
+            controls.board.another().finish(certificate, 0)
+        return certificate
+
+    def _assessed(self, budget: Budget) -> Certificate:
+        """The bounds that a separate run finds for the model as it is."""
+        task, controls = self.task, self.task.controls
         search = Controls(controls.tolerance, MethodChoice.parse("auto", None, controls.choice.smoothness))
         other = copy.copy(self)
         other.task, other.ledger = replace(task, controls=search), Ledger(task.ranks, budget)
@@ -131,6 +139,9 @@ class Session:
         with ordinary_torch(device):
             yield
 
+    def _callers_autocast(self) -> Mapping[str, torch.dtype]:
+        return active_autocast(self.subject.parameters.home)
+
     def _falling_back(self, work: Callable[[], Result], has_history: bool) -> Result:
         """If the code is not what was recorded, it may have changed since. If not, it must be run as it is."""
         for native in [None] * has_history + [_UNLIKE_ITS_RECORDING]:
@@ -148,9 +159,10 @@ class Session:
         subject, run, result, passes = self.subject, self.run, self.run.result, self.ledger.passes
         counts, untouched = (passes.gradient_calls, passes.value_calls), self._captured == self._look()
         self._captured, present = None if untouched else self._captured, None
+        autocast = self._callers_autocast() or subject.autocast  # bounds made under autocast cover a run without it
         # If the data can no longer be evaluated, the next call says why.
         with suppress(Exception), ordinary_torch(subject.parameters.home):
-            likeness, program = Likeness.DIFFERENT if self._was_edited() else Likeness.SAME, subject.program
+            likeness, program = Likeness.DIFFERENT if self._seen_change(autocast) else Likeness.SAME, subject.program
             if likeness is Likeness.SAME and (result.bounds.upper < math.inf or not untouched):
                 likeness, program = subject.record_again(result.x, result.bounds.exact, untouched)
             if likeness is Likeness.CLOSE and self.task.ranks.size > 1:  # one rank alone cannot rebuild the bounds
@@ -165,12 +177,34 @@ class Session:
         passes.gradient_calls, passes.value_calls = counts
         return present
 
-    def _was_edited(self) -> bool:
-        if self._stale or self.subject.task_was_edited():
-            return True
-        return not torch.equal(self.subject.parameters.read(), self.run.result.x)
+    def _seen_change(self, autocast: Mapping[str, torch.dtype]) -> Change | None:
+        """The changes that can be seen without a pass."""
+        if self._stale:
+            return Change.FAILED_CALL
+        if self.subject.task_was_edited():
+            return Change.TASK
+        if not torch.equal(self.subject.parameters.read(), self.run.result.x):
+            return Change.PARAMETERS
+        return None if autocast == self.subject.autocast else Change.AUTOCAST
 
-    def _record_again(self, untouched: bool) -> None:
+    def _refresh(self, trusting: bool) -> Change | None:
+        """Make the run that of the code as it is now. If `trusting`, the code is run only when it is seen to differ."""
+        ranks = self.task.ranks
+        if change := next(filter(None, ranks.gather(self._seen_change(self._autocast))), None):
+            self._restart()
+            return change
+        untouched = self._captured == self._look()
+        return None if all(ranks.gather(trusting and untouched)) else self._record_again(untouched)
+
+    def _count_change(self, change: Change | None) -> None:
+        """Raise if step after step has found another problem."""
+        self._changes = 0 if change in (None, Change.FAILED_CALL) else self._changes + 1
+        if change is not None and self._changes:
+            earlier, self._frozen = self._frozen, frozen_part(self.task.model)
+            if self._changes >= _MOST_CHANGES:
+                raise never_settles(change, differing(earlier, self._frozen))
+
+    def _record_again(self, untouched: bool) -> Change | None:
         """No bound outlives its program."""
         ranks, result = self.task.ranks, self.run.result
         self._stale = True
@@ -178,13 +212,15 @@ class Session:
         likeness = max(ranks.gather(likeness))
         # Another tape may hold the same rows in a new order. After an edit, the search's memory would mislead it.
         edited = any(ranks.gather(not (untouched or self._captured is None or program.is_partial)))
-        if likeness is Likeness.DIFFERENT or (likeness is Likeness.CLOSE and edited):
+        if likeness is Likeness.DIFFERENT or (likeness is Likeness.CLOSE and edited and self._changes < 1):
             self._restart()
-        elif likeness is Likeness.CLOSE:
+            return Change.LOSSES
+        if likeness is Likeness.CLOSE:
             self.subject = self.subject.with_program(program)
             self._restless |= result.bounds.upper < math.inf
             self.run.continue_on(self.subject)
         self._stale = False
+        return None
 
     def _restart(self, native: str | None = None) -> None:
         """Bounds that start afresh, from the model and the data as they are. The counts go on."""
@@ -200,6 +236,21 @@ class Session:
                 "requires_grad_(False), or else use them inside the closures."
             )
 
+    def _warn_of_identical_losses(self) -> None:
+        """Rows of a loader may well repeat, and different losses may both be zero, unless that is so of them all."""
+        names, losses = self.subject.names, self.subject.fingerprint
+        order = np.argsort(losses, kind="stable")
+        apart = np.diff(losses[order]) > _IDENTICAL * np.abs(losses[order[1:]])
+        twins = [sorted(part) for part in np.split(order, np.flatnonzero(apart) + 1) if len(part) > 1]
+        if apart.any():
+            twins = [part for part in twins if losses[part[0]] and not isinstance(self.task.source, LoaderSource)]
+        if twins:
+            listed = "; ".join(", ".join(repr(names[index]) for index in part[:20]) for part in twins[:5])
+            warn(
+                f"these have identical losses: {listed}. If their closures were made in a loop, they all read the "
+                "last value of its variable: bind it, as in `lambda g=g: ...`."
+            )
+
     def _store(self) -> None:
         """Give the model the point that the upper bound covers."""
         self.subject.parameters.write(self.run.result.x)
@@ -207,3 +258,26 @@ class Session:
 
     def _look(self) -> list[Any]:
         return captured_by(self.task.source, self.task.model)
+
+
+@dataclass
+class SessionSlot:
+    """Holds a certifier's session. A deep copy opens its own at first use, when the copied model is whole."""
+
+    task: Task
+    session: Session | None = None
+
+    def open(self) -> Session:
+        if self.session is None:
+            try:
+                self.session = Session(self.task)
+            except ValueError as error:
+                raise ValueError(
+                    f"this certifier is a deep copy, and cannot start: {error} copy.deepcopy does not copy what a "
+                    "lambda or a nested function captures, so such closures still call the original model. Make a new "
+                    "certifier for the copy."
+                ) from error
+        return self.session
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SessionSlot":
+        return SessionSlot(copy.deepcopy(self.task, memo))

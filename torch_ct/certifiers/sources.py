@@ -1,5 +1,6 @@
 """Where a certifier's losses come from: closures or a loader. It is read anew whenever the bounds start afresh."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -80,6 +81,12 @@ class LoaderSource:
                 "the loader samples its rows, or shuffles and drops its last batch, so its losses are random. Pass a "
                 "loader that gives every row once: shuffling is fine with drop_last=False."
             )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LoaderSource":
+        """A copy of the model reads the same loader."""
+        twin = copy.copy(self)
+        twin._model, twin._loss_fn = copy.deepcopy((self._model, self._loss_fn), memo)
+        return twin
 
     def read(self) -> tuple[Pieces, np.ndarray]:
         pieces = LoaderPieces(self._model, self._batches, self._loss_fn, self._ignore_index)

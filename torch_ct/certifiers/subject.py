@@ -18,7 +18,7 @@ from torch_ct.driver.sharding import ShardedLosses
 from torch_ct.kernels.matching import match_head
 from torch_ct.methods.probes import noise
 from torch_ct.problem.isolation import Scene
-from torch_ct.problem.objective import check_parameter_count, describe_anchor
+from torch_ct.problem.objective import check_parameter_count, describe_anchor, unwrapped
 from torch_ct.problem.parameters import Parameters, refuse_sharded
 from torch_ct.problem.problem import ROUNDOFF, Problem
 from torch_ct.problem.regularizer import Ridge, checked_decays, decay_of_each
@@ -302,7 +302,7 @@ class ModelSubject(Subject):
             parameters.round, roundoff=roundoff, oracle_error=task.oracle_error,
             branch_error=native_roundoff(self._epsilon) if self.program.rounds_points and not self._is_half else 0.0,
         )  # fmt: skip
-        names = [name.removeprefix("module.") for name in trained]  # so that a checkpoint outlives a DDP wrapper
+        names = [unwrapped(name) for name in trained]  # so that a checkpoint outlives a wrapper
         decay: Any = strengths[0] if len(set(strengths)) == 1 else dict(zip(names, strengths, strict=True))
         self.settings = {"weight_decay": decay, "anchor": describe_anchor(anchor), **weighting.settings}
         self.settings |= {"oracle_error": task.oracle_error, "relative_error": roundoff}

@@ -75,8 +75,20 @@ class Board:
         self._names: dict[Hashable, str] = {}
         self._followed: dict[Hashable, None] = {}
 
-    def record(self, certificate: Certificate, step: int) -> None:
-        """Write the bounds, the call counts and the groups' losses and weights."""
+    def another(self) -> "Board":
+        """A board for a separate solve on the same writer."""
+        board = Board(self._writer)
+        board._run = self._run
+        return board
+
+    def __deepcopy__(self, _: dict[int, Any]) -> "Board":
+        return self.another()
+
+    def record(self, certificate: Certificate, step: int, search_gap: float = math.inf) -> None:
+        """Write the bounds, the call counts and the groups' losses and weights.
+
+        `search_gap` is what the search is closing. It is logged while there is no lower bound to show progress.
+        """
         if self._run.last_step < 0:
             self._try(self._writer, "add_custom_scalars", _LAYOUT)
         if len(certificate.losses) <= MAX_CURVES:
@@ -85,6 +97,8 @@ class Board:
             self._followed |= dict.fromkeys(by_importance(certificate)[: 2 if self._followed else _HEAVIEST])
 
         scalars = self._scalars(certificate)
+        if certificate.lower == -math.inf:
+            scalars["search/gap"] = search_gap
         if self._written is not None and self._written[0] == step + self._shift == self._run.last_step:
             fresh = dict(scalars.items() - self._written[1].items())
         else:

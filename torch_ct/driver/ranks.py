@@ -28,6 +28,9 @@ class Ranks:
         self.size = 1 if process_group is None else dist.get_world_size(process_group)
         self.leads = process_group is None or dist.get_rank(process_group) == 0
 
+    def __deepcopy__(self, _: dict[int, Any]) -> "Ranks":
+        return self
+
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value, in rank order."""
         values = [value] * self.size

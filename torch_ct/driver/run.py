@@ -218,12 +218,13 @@ class Run:
 
         def after_step() -> bool:
             review_caps(solver)
-            self.weighting, estimate = solver.problem.weighting, Bounds.of(solver.bracket)
+            self.weighting, estimate = solver.problem.weighting, Bounds.of(solver.bracket, solver.convexity_is_checked)
             ledger.show(f"gap {estimate.gap:.1e}, objective {estimate.upper:.6g}")
             if board is not None and not solver.done:  # the end is logged once it is checked
                 certificate = self.checker.certificate(estimate, Ending.RUNNING, ledger.passes, ledger.seconds)
-                board.record(certificate, ledger.passes.total)
-            return one_step or ((self._assessing or self._doubts) and solver.bracket.refuted)
+                board.record(certificate, ledger.passes.total, estimate.gap)
+            stepped = one_step and not solver.bracket.stored.x.equal(solver.start)  # the first pass moves nothing
+            return stepped or ((self._assessing or self._doubts) and solver.bracket.refuted)
 
         reserved = (self.subject.plain_passes + 2 * solver.bracket.steers) * (1 + self._assessing) + self._assessing
         with ledger.showing():

@@ -43,12 +43,18 @@ def check_parameter_count(count: int) -> None:
         )
 
 
+def unwrapped(name: str) -> str:
+    """A parameter's name without what DDP and `torch.compile` add to it."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod").removeprefix("module.")
+
+
 def read_point(value: Any, shapes: Mapping[str, torch.Size], argument: str) -> Tensor:
     """A float64 copy, flat and on the CPU, of a module, a state dict, a list of tensors or a flat vector."""
     if isinstance(value, nn.Module):
         value = dict(value.named_parameters(remove_duplicate=False))
     if isinstance(value, Mapping):
-        keys = {name: name if name in value else name.removeprefix("module.") for name in shapes}
+        bare = {unwrapped(key): key for key in value if isinstance(key, str)}
+        keys = {name: name if name in value else bare.get(unwrapped(name)) for name in shapes}
         if missing := [name for name, key in keys.items() if key not in value]:
             raise ValueError(f"{argument} has no tensor for the parameter {missing[0]!r}")
         value = [value[key] for key in keys.values()]

@@ -131,10 +131,12 @@ class Certificate:
     def message(self) -> str:
         """What to do next. It names violated constraints, and says so if the lower bound is conditional."""
         message = self._advice()
-        if self.convexity is not Convexity.ASSUMED or self.lower == -math.inf:
+        if self.convexity is not Convexity.ASSUMED or self.upper == math.inf:
             return message
         obstacle = self.settings.get("unproved_operation")
         cause = "" if obstacle is None else f": the proof stopped at {obstacle}"
+        if self.lower == -math.inf:
+            return f"{message} There is no lower bound until convexity has been probed, as it is not proved{cause}."
         return f"{message} The lower bound is conditional on convexity, which is not proved{cause}."
 
     def _advice(self) -> str:

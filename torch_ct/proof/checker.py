@@ -49,6 +49,7 @@ class Bounds:
     """`lower` holds at `weights`. `upper` covers a point whose losses are `exact`, or `losses` as the user runs them.
 
     `charge` is the part of the gap that the user's rounding added. `examined` says that convexity is proved or probed.
+    Until then `lower` stays out of certificates.
     With `caps_are_weights`, `upper` covers the user's rounding only if a violation costs no more than its multiplier.
     """
 
@@ -177,7 +178,7 @@ class Checker:
             violations = {} if bounds.losses is None else by_name(weighting.constraints.violations(bounds.losses), 1)
         convexity = Convexity.PROVED if proof.convex else Convexity.REFUTED if bounds.refuted else Convexity.ASSUMED
         return Certificate(
-            lower=float(bounds.lower),
+            lower=float(bounds.lower) if bounds.examined else -math.inf,
             upper=float(bounds.upper),
             weights=weights,
             losses=by_name(bounds.losses),
