@@ -43,6 +43,14 @@ def check(name):
     assert name != "old cudnn" or B.cudnn.allow_tf32
 
 
+def check_cudnn_flags():
+    with without_tf32():
+        with B.cudnn.flags(enabled=False):
+            assert not B.cudnn.enabled
+        assert B.cudnn.enabled and B.cudnn.conv.fp32_precision == "ieee"
+    assert B.cudnn.allow_tf32 and B.cudnn.conv.fp32_precision == "tf32" and B.fp32_precision == "none"
+
+
 def test_tf32_is_off_in_a_pass_and_restored_with_its_inheritance():
     assert subprocess.run([sys.executable, "-m", "tests.problem.test_flags"], timeout=120).returncode == 0
 
@@ -60,3 +68,4 @@ if __name__ == "__main__":
         process.start()
         process.join()
         assert process.exitcode == 0, name
+    check_cudnn_flags()

@@ -23,7 +23,7 @@ SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
 
 @contextmanager
 def observing(model: nn.Module, eagerly: bool = False) -> Iterator[None]:
-    """Evaluate in eval mode and without gradients, and restore the modes and the global random generators.
+    """Borrow the model, as `undisturbed` does, to run it without gradients.
 
     Code that is already compiled ignores new hooks and would compile again for eval mode, unless it runs `eagerly`.
     """

@@ -1,6 +1,7 @@
 """Global switches of torch that a pass changes, and puts back exactly as they were."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -11,6 +12,32 @@ from torch import nn
 _BACKENDS: Any = torch.backends
 
 
+class _SharedSwitch:
+    """A context that changes the whole process. The first thread to enter it switches, and the last to leave undoes it.
+
+    If each undid its own change, the one that left last would restore the other's setting for good.
+    """
+
+    def __init__(self, switch: Callable[[], AbstractContextManager[object]]) -> None:
+        self._switch, self._lock, self._inside, self._undo = switch, threading.Lock(), 0, ExitStack()
+        self.__doc__ = switch.__doc__
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._inside:
+                self._undo.enter_context(self._switch())
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._inside -= 1
+                if not self._inside:
+                    self._undo.close()
+
+
+@_SharedSwitch
 @contextmanager
 def without_tf32() -> Iterator[None]:
     """Make float32 kernels round as float32 does, whichever of torch's two sets of flags allowed them less.
@@ -23,6 +50,8 @@ def without_tf32() -> Iterator[None]:
     old_matmul = _read_old_flag(torch.get_float32_matmul_precision)
     old_cudnn = _read_old_flag(lambda: cudnn.allow_tf32)
     with ExitStack() as stack:
+        if old_cudnn:
+            stack.enter_context(_old_cudnn_flag_readable())
         for flag in (_BACKENDS, cudnn):
             _switch_off(flag, stack)
         if old_matmul in ("high", "medium"):
@@ -39,8 +68,27 @@ def without_tf32() -> Iterator[None]:
 
 
 @contextmanager
+def _old_cudnn_flag_readable() -> Iterator[None]:
+    """Let the user's code enter `cudnn.flags`, which reads the old flag and would raise while the new ones are off.
+
+    It reads as off meanwhile. On its way out `cudnn.flags` writes what it read, so the flag is then turned on again.
+    """
+    read = torch._C._get_cudnn_allow_tf32
+    torch._C._get_cudnn_allow_tf32 = lambda: bool(_read_old_flag(read))
+    try:
+        yield
+    finally:
+        torch._C._get_cudnn_allow_tf32 = read
+        if _read_old_flag(read) is False:
+            _BACKENDS.cudnn.allow_tf32 = True
+
+
+@contextmanager
 def differentiable_rnns(model: nn.Module) -> Iterator[None]:
-    """cuDNN has no backward pass for an RNN in eval mode, so a model with one runs on torch's own kernels."""
+    """cuDNN has no backward pass for an RNN in eval mode, so a model with one runs on torch's own kernels.
+
+    Enter it only while the model is borrowed, which keeps other threads out.
+    """
     with ExitStack() as stack:
         if any(isinstance(module, nn.RNNBase) for module in model.modules()):
             stack.callback(setattr, _BACKENDS.cudnn, "enabled", _BACKENDS.cudnn.enabled)
@@ -87,4 +135,9 @@ def active_autocast(device: torch.device) -> dict[str, torch.dtype]:
 
 def eagerly() -> AbstractContextManager[object]:
     """Run compiled code as it was written. Nothing is compiled unless the compiler, a slow import, is loaded."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+    return _eager_stance() if "torch._dynamo" in sys.modules else nullcontext()
+
+
+@_SharedSwitch
+def _eager_stance() -> AbstractContextManager[object]:
+    return torch.compiler.set_stance("force_eager")

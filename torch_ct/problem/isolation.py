@@ -1,35 +1,60 @@
 """Evaluate a user's model without leaving a trace on it."""
 
+import os
 import random
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_map_only
 
 from torch_ct.problem.flags import differentiable_rnns
 from torch_ct.problem.parameters import Parameters
+from torch_ct.problem.snapshot import Snapshot
+
+# The random generators belong to the process, and two threads may share a model. So threads borrow in turn.
+_turn = threading.RLock()
+
+
+def _forget_other_threads() -> None:
+    """A forked process, such as a loader's worker, would wait for ever for a thread that it does not have."""
+    global _turn
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
 
 
 @contextmanager
 def undisturbed(model: nn.Module, seed: int | None = None) -> Iterator[None]:
-    """Put `model` in eval mode, and restore every submodule's mode and the global random generators afterwards.
+    """Borrow `model` in eval mode. Every entry runs the user's model inside this context.
 
-    Eval mode keeps buffers still. A DDP wrapper is bypassed, since its forward pass holds collectives that ranks with
-    different numbers of batches would never match. With a `seed`, the generators start from it.
+    Afterwards its modes, its buffers, the tensors that it stores and the global random generators are as they were. A
+    DDP wrapper is bypassed, since its forward pass holds collectives that ranks with different numbers of batches
+    would never match. With a `seed`, the generators start from it.
     """
-    with ExitStack() as stack:
+    with _turn, _generators_restored(model, seed), ExitStack() as stack:
         for module in model.modules():
-            if hasattr(module, "training"):
-                stack.callback(setattr, module, "training", module.training)
-            else:  # a frozen TorchScript module has no mode, until `eval()` gives it one
-                stack.callback(vars(module).pop, "training", None)
             if isinstance(module, DistributedDataParallel) and "forward" not in vars(module):
-                vars(module)["forward"] = module.module
+                vars(module)["forward"] = partial(_forward_alone, module)
                 stack.callback(vars(module).pop, "forward")
+        snapshot = Snapshot(model)
+        stack.callback(snapshot.restore)
+        snapshot.set_mode(training=False)
+        yield
+
+
+@contextmanager
+def _generators_restored(model: nn.Module, seed: int | None) -> Iterator[None]:
+    with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
         stack.callback(torch.set_rng_state, torch.get_rng_state())
@@ -42,34 +67,15 @@ def undisturbed(model: nn.Module, seed: int | None = None) -> Iterator[None]:
             random.seed(seed)
             np.random.seed(seed)
             torch.default_generator.manual_seed(seed)
-        _set_eval_mode(model)
         yield
 
 
-@contextmanager
-def without_leftovers(model: nn.Module) -> Iterator[None]:
-    """Put back the attributes of any module that stores a new tensor, which may have been made from trial parameters.
-
-    The other attributes may say what such a cache holds.
-    """
-    saved = []
-    for module in model.modules():
-        tables = [vars(module), *(value for value in vars(module).values() if type(value) is dict)]
-        saved.append([(table, table.copy()) for table in tables])
-    try:
-        yield
-    finally:
-        for copies in saved:
-            if any(new is not old.get(key) and _has_tensor(new) for now, old in copies for key, new in now.items()):
-                for now, old in copies:
-                    now.clear()
-                    now.update(old)
-
-
-def _has_tensor(value: object) -> bool:
-    if isinstance(value, tuple | list):
-        return any(map(_has_tensor, value))
-    return isinstance(value, Tensor) and value.is_floating_point()
+def _forward_alone(wrapper: DistributedDataParallel, *args: Any, **kwargs: Any) -> Any:
+    """What DDP's forward pass does on one rank: with `device_ids`, it moves the inputs to the model."""
+    if wrapper.device_ids:
+        device = torch.device(wrapper.device_type, wrapper.device_ids[0])
+        args, kwargs = tree_map_only(Tensor, lambda tensor: tensor.to(device), (args, kwargs))
+    return wrapper.module(*args, **kwargs)
 
 
 @contextmanager
@@ -81,16 +87,6 @@ def without_gradient_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
                 stack.callback(hooks.update, hooks.copy())
                 hooks.clear()
         yield
-
-
-def _set_eval_mode(module: nn.Module) -> None:
-    """A module from `torch.export` refuses `eval()`, and so does any that holds one. Its mode is fixed in its graph."""
-    try:
-        module.eval()
-    except NotImplementedError:
-        module.training = False
-        for child in module.children():
-            _set_eval_mode(child)
 
 
 @dataclass(frozen=True)
@@ -105,11 +101,30 @@ class Scene:
     autocast: Mapping[str, torch.dtype]
     zero_padding: bool = False
 
+    def __post_init__(self) -> None:
+        """Refuse parameters that eval mode folds into other weights, after which no gradient reaches them."""
+        with _turn, ExitStack() as stack:
+            snapshot = Snapshot(self.model)
+            if not snapshot.has_own_switch:
+                return
+            stack.enter_context(_generators_restored(self.model, None))
+            stack.callback(snapshot.restore)
+            snapshot.set_mode(training=not getattr(self.model, "training", False))
+            snapshot.set_mode(training=True)
+            trained = set(map(id, self.parameters.tensors))
+            merged = [name for name, p in self.model.named_parameters() if id(p) in trained and snapshot.was_read(p)]
+            if merged and snapshot.weights_were_written():
+                raise ValueError(
+                    f"eval() merges the trained parameters {merged[:4]} into other weights, and the losses are "
+                    "evaluated in eval mode, where no gradient would reach them. Turn the merging off (in loralib, "
+                    "with merge_weights=False), or freeze them."
+                )
+
     @contextmanager
     def at(self, x: Tensor, seed: int = 0) -> Iterator[None]:
         """The model in eval mode with x really in it. Passes with one `seed` shuffle alike. No trace is left."""
         with (
-            without_leftovers(self.model),
+            _turn,
             differentiable_rnns(self.model),
             without_gradient_hooks(self.parameters.tensors),
             self.parameters.written(x),
