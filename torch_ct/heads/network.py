@@ -153,6 +153,7 @@ class Network:
             note_labels(layer, classes, self._ignore_index)
         if classes is not None:
             task.rename_outputs(self.model, rows.head.outputs, classes.tolist())
+        task.warn_if_adapter_lacks(self.model, rows.head.names[0])
 
     def _collect(
         self, batches: Batches, folder: Path | None, like: HeadRows | None

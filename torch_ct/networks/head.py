@@ -11,8 +11,10 @@ from torch import Tensor, nn
 
 from torch_ct.networks.rounding import exact
 from torch_ct.problem.flags import ordinary_torch
+from torch_ct.problem.hashing import plain_parts
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+_HEAD_DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
 
 class UnfitHeadError(ValueError, TypeError):
@@ -136,11 +138,12 @@ class Head:
 
     def _other_sums(self) -> Mapping[tuple[str, str], float]:
         return {
-            (owner, name): float(tensor.detach().sum(dtype=torch.float32).nan_to_num())
+            (owner, name): sum(float(part.detach().sum(dtype=torch.float32).nan_to_num()) for part in parts)
             for owner, module in self.model.named_modules()
             if all(module is not layer for layer in self.layers)
             for name, tensor in chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
-            if tensor.is_floating_point() and not tensor.is_meta and not nn.parameter.is_lazy(tensor)
+            if not tensor.is_meta and not nn.parameter.is_lazy(tensor)
+            if (parts := [part for part in plain_parts(tensor) if part.dtype in _HEAD_DTYPES])
         }
 
 
@@ -182,5 +185,7 @@ def _check_writable(layer: Any) -> None:
             raise UnfitHeadError(
                 f"the head's {name} is computed from other tensors; remove its parametrization or pruning first"
             )
-        if tensor is not None and (tensor.is_meta or not tensor.is_floating_point()):
+        if tensor is not None and (
+            tensor.is_meta or tensor.dtype not in _HEAD_DTYPES or hasattr(tensor, "__tensor_flatten__")
+        ):
             raise UnfitHeadError(f"the head's {name} is offloaded or quantized; give the model an ordinary nn.Linear")

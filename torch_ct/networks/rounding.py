@@ -18,8 +18,13 @@ _COMPARED_VALUES = 2**22  # 32 MB in float64
 
 
 def roundoff(*tensors: Tensor) -> float:
-    """The relative error of a layer that reads or makes these tensors, as the user has set up their device."""
-    epsilon = max(torch.finfo(tensor.dtype).eps for tensor in tensors if tensor.is_floating_point())
+    """The relative error of a layer that reads or makes these tensors, as the user has set up their device.
+
+    Weights of eight bits are left out: they are stored so, and are the same in every run.
+    """
+    epsilon = max(
+        torch.finfo(tensor.dtype).eps for tensor in tensors if tensor.is_floating_point() and tensor.itemsize > 1
+    )
     if epsilon == torch.finfo(torch.float32).eps:
         cpu_precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
         if any(tensor.is_cuda for tensor in tensors):  # convolutions use TF32 by default

@@ -107,6 +107,24 @@ def rename_outputs(model: nn.Module, outputs: int, classes: list[Hashable]) -> N
         )
 
 
+def warn_if_adapter_lacks(model: nn.Module, head: str) -> None:
+    """PEFT's `save_pretrained` writes only the adapter, and the layers that were named in its `modules_to_save`."""
+    path = head.split(".")
+    owners = (model.get_submodule(".".join(path[:depth])) for depth in range(len(path)))
+    if "modules_to_save" not in path and any(map(_saves_only_adapters, owners)):
+        layer = head.removeprefix("base_model.model.").removesuffix(".base_layer")
+        warn(
+            f"the new head is no part of the PEFT adapter, so save_pretrained will not save it. Build the adapter with "
+            f"modules_to_save=[{layer!r}] in its config, or save the whole model: model.merge_and_unload()"
+            ".save_pretrained(folder)."
+        )
+
+
+def _saves_only_adapters(module: nn.Module) -> bool:
+    is_peft_model = any(kind.__name__ == "PeftModel" for kind in type(module).__mro__)
+    return is_peft_model or bool(vars(module).get("_hf_peft_config_loaded"))  # the second, after `add_adapter`
+
+
 def ignored_label(model: nn.Module, ignore_index: int | None) -> int | None:
     """A Hugging Face segmenter has its own default, usually 255."""
     if ignore_index == USUAL_IGNORE_INDEX and resizes_logits(model):

@@ -1,7 +1,7 @@
 """A name for the exact values of some tensors."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 
@@ -9,9 +9,23 @@ import torch
 def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
     """SHA-256 of each tensor's dtype, shape and bytes, in order."""
     digest = hashlib.sha256()
-    for tensor in tensors:
+    for tensor in (part for whole in tensors for part in plain_parts(whole)):
         digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
         flat = tensor.detach().cpu().reshape(-1)
         flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
         digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
+
+
+def plain_parts(tensor: torch.Tensor) -> Iterator[torch.Tensor]:
+    """The ordinary tensors that hold a tensor's values: itself, or the parts of a quantized or sparse one."""
+    if hasattr(tensor, "__tensor_flatten__"):  # a wrapper, such as torchao's, around integers and their scales
+        for name in tensor.__tensor_flatten__()[0]:
+            yield from plain_parts(getattr(tensor, name))
+    elif tensor.is_quantized:
+        yield tensor.dequantize()
+    elif tensor.layout != torch.strided:
+        entries = tensor.detach().to_sparse_coo().coalesce()
+        yield from (entries.indices(), entries.values())
+    else:
+        yield tensor

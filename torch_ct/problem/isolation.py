@@ -1,7 +1,6 @@
 """Evaluate a user's model without leaving a trace on it."""
 
 import os
-import random
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -17,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from torch_ct.problem.flags import differentiable_rnns
 from torch_ct.problem.parameters import Parameters
+from torch_ct.problem.repeats import generators_of
 from torch_ct.problem.snapshot import Snapshot
 
 # The random generators belong to the process, and two threads may share a model. So threads borrow in turn.
@@ -41,7 +40,10 @@ def undisturbed(model: nn.Module, seed: int | None = None) -> Iterator[None]:
     DDP wrapper is bypassed, since its forward pass holds collectives that ranks with different numbers of batches
     would never match. With a `seed`, the generators start from it.
     """
-    with _turn, _generators_restored(model, seed), ExitStack() as stack:
+    generators = generators_of(model)
+    with _turn, generators.kept(), ExitStack() as stack:
+        if seed is not None:
+            generators.seed(seed)
         for module in model.modules():
             if isinstance(module, DistributedDataParallel) and "forward" not in vars(module):
                 vars(module)["forward"] = partial(_forward_alone, module)
@@ -49,24 +51,6 @@ def undisturbed(model: nn.Module, seed: int | None = None) -> Iterator[None]:
         snapshot = Snapshot(model)
         stack.callback(snapshot.restore)
         snapshot.set_mode(training=False)
-        yield
-
-
-@contextmanager
-def _generators_restored(model: nn.Module, seed: int | None) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
-        for device in {p.device for p in model.parameters() if p.device.type in ("cuda", "mps", "xpu")}:
-            backend = torch.get_device_module(device)
-            stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-            if seed is not None:
-                backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
-        if seed is not None:
-            random.seed(seed)
-            np.random.seed(seed)
-            torch.default_generator.manual_seed(seed)
         yield
 
 
@@ -107,7 +91,7 @@ class Scene:
             snapshot = Snapshot(self.model)
             if not snapshot.has_own_switch:
                 return
-            stack.enter_context(_generators_restored(self.model, None))
+            stack.enter_context(generators_of(self.model).kept())
             stack.callback(snapshot.restore)
             snapshot.set_mode(training=not getattr(self.model, "training", False))
             snapshot.set_mode(training=True)
