@@ -10,7 +10,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.linear import DECAY, assert_true_bounds, closures, flat, make_data, make_model
 from torch_ct import ConstrainedCertifier, GroupDROCertifier, Simplex, fit_head, refit_head, solve_saddle
-from torch_ct.proof import program
 
 X, Y, G = make_data(dtype=torch.float32)
 PER_ROW = nn.CrossEntropyLoss(reduction="none")
@@ -66,14 +65,6 @@ def test_steps_replay_the_tape(form):
         certifier.step()
         steps += 1
     assert steps > 1 and model[0].rows <= 5 * len(X) and certifier.certificate.certified
-
-
-def test_constants_past_the_budget_are_recorded_at_each_pass(monkeypatch):
-    monkeypatch.setattr(program, "TAPE_BUDGET", 600)
-    model = frozen_network()
-    certificate = FORMS["a loader"](model).solve()
-    assert certificate.certified and certificate.convexity == "proved" and model[0].rows > 6 * len(X)
-    assert_true_bounds(certificate, model[1], model[0](X), Y, G)
 
 
 def test_a_loader_that_never_repeats_its_order_is_certified():

@@ -3,6 +3,7 @@
 import copy
 import gc
 import weakref
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -115,6 +116,8 @@ WHOLE = {
     "a detached writer": write_through_a_detached_alias,
     "a table that is filled": filled,
     "vmap": lambda z: torch.vmap(lambda row: row * row.detach())(z),
+    "a tensor of indices": lambda z: z[torch.stack([z.argmin(), z.argmax()])],
+    "arguments that come back": lambda z: torch.broadcast_tensors(z.contiguous(), F.dropout(z, training=False))[1],
     "casts": lambda z: z.double().exp().float().type(torch.FloatTensor),
     "compiled": lambda z: torch.compile(torch.sin, backend="eager")(z),
 }
@@ -128,6 +131,16 @@ PARTIAL = {
     "a new leaf": lambda z: z + torch.tensor([z[0], z[1], z[2]], requires_grad=True),
     "torch.Tensor": lambda z: z * torch.Tensor([z[0], z[1], z[2]]),
     "new_tensor": lambda z: z * z.new_tensor([z[0]]),
+    "a list of indices": lambda z: z[[z.argmin(), z.argmax()],],
+    "a list beside the same indices": lambda z: z.outer(z)[(order := z.argsort()), list(order)],
+    "one index, also in a list": lambda z: z.outer(z)[(best := z.argmax()), [best]],
+    "a list of indices to write at": after(lambda z: z.__setitem__([z.argmin()], 0.0)),
+    "a deque": lambda z: z + z.new_tensor(deque(z)),
+    "a slice": lambda z: z[: z.argmax() + 1],
+    "a size": lambda z: z.new_ones([z.argmax() + 1]) * z[0],
+    "a fill value": lambda z: z + torch.full_like(z, z.detach()[0]),
+    "a shift": lambda z: z.roll([z.argmax()], [0]),
+    "places to split at": lambda z: z.tensor_split(z.argmax()[None] + 1)[0],
     "a copy": lambda z: z + copy.copy(z),
     "a mask": lambda z: z[z > 0],
     "a branch": lambda z: z if z.sum() > 0 else -z,

@@ -192,9 +192,11 @@ def _require_same_losses(head: Mapping[str, Any], subject: ModelSubject, detail:
         subject.total(lambda: program.values(probe)),
         np.array(head["fingerprint"]),
         epsilon=FLOAT32_EPSILON if head["format_version"] < 3 else 0.0,
+        regrouped=True,
     )
     if same and head["sealed"] and head["losses"] is not None:
-        same = subject.repeats(subject.total(lambda: program.values(subject.start)), np.array(head["losses"]), True)
+        losses = subject.total(lambda: program.values(subject.start))
+        same = subject.repeats(losses, np.array(head["losses"]), at_optimum=True, regrouped=True)
     if not same:
         raise ValueError(_OTHER_DATA + detail)
 

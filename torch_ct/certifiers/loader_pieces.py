@@ -1,17 +1,22 @@
 """Group losses from a loader, one batch's graph at a time."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator
+from contextlib import closing, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ct.networks.calling import call_model, device_of, observing
+from torch_ct.certifiers.row_sums import RowSums
+from torch_ct.networks.calling import SHAPE_ERRORS, call_model, device_of, observing
+from torch_ct.networks.next_token import NextTokens
 from torch_ct.networks.padding import PaddingCheck
 from torch_ct.problem.parameters import float64_device
+from torch_ct.problem.repeats import generators_of
 from torch_ct.proof.head import BLOCK
-from torch_ct.proof.pieces import Guard, Piece, RowsChangedError
+from torch_ct.proof.pieces import Guard, Part, Piece, RowsChangedError
 from torch_ct.proof.recorder import CalledBackward
 from torch_ct.proof.user_loss import per_row
 from torch_ct.rows.batches import Batch, Batches, group_sizes
@@ -21,6 +26,7 @@ from torch_ct.rows.options import is_ignored, label_counts
 from torch_ct.rows.tables import as_array
 
 _FEW_GROUPS = 16  # each costs a Jacobian a backward pass; with more, a method that needs only one is faster
+_SAMPLE_ROWS = 4  # to try under many seeds; few, since a frozen backbone runs on them each time
 
 
 class LoaderPieces:
@@ -30,14 +36,25 @@ class LoaderPieces:
         self, model: nn.Module, batches: Batches, loss_fn: Callable[[Any, Any], Tensor], ignore_index: int | None
     ) -> None:
         self.model, self.batches, self.loss_fn, self.ignore_index = model, batches, loss_fn, ignore_index
-        padding = PaddingCheck()
+        self._next_tokens, self._rows = NextTokens(model, ignore_index, loss_fn), RowSums()
+        self._is_stored = isinstance(batches.loader, list | tuple)  # so that it neither shuffles nor augments
+        self.regrouped = self._reordered = False
+        self._device = device_of(model)
+        padding, generators, moments = PaddingCheck(), generators_of(model), []
 
         def looked_at(batch: Batch) -> Batch:
             padding.see(batch.inputs, len(batch.targets))
+            if not moments:
+                moments.append(generators.in_torch())
             return batch
 
-        sizes = group_sizes(map(looked_at, batches), ignore_index)
         with observing(model):
+            outside, inside = generators.outside_torch(), generators.in_torch()
+            sizes = group_sizes(map(looked_at, self._read(self._rows)), ignore_index)
+            # A DataLoader draws its seeds before its first batch, so only later draws tell of augmentation.
+            since = inside if self._rows.batches < 2 or not moments else moments[0]
+            drew = outside != generators.outside_torch() or since != generators.in_torch()
+            self._rows_are_random = drew and any(self._gives_other_rows() for _ in generators.trials(thorough=False))
             padding.warn_if_it_matters(model, self._outputs)
         self.names: list[Hashable] | None = list(sizes)
         self.sizes = np.array(list(sizes.values()), dtype=np.float64)
@@ -45,8 +62,8 @@ class LoaderPieces:
         self.separate = len(sizes) <= _FEW_GROUPS
 
     def __call__(self, guard: Guard) -> Iterator[Piece]:
-        device, seen = device_of(self.model), np.zeros(len(self.sizes) + 1)
-        for inputs, targets, groups in self.batches:
+        seen, rows = np.zeros(len(self.sizes) + 1), RowSums()
+        for inputs, targets, groups in self._read(rows):
             counts = label_counts(targets, self.ignore_index)
             members = Membership.parse(groups, counts > 0)
             positions = np.array([self._index.get(label, -1) for label in members.labels], dtype=np.int64)
@@ -54,10 +71,46 @@ class LoaderPieces:
             np.add.at(seen, positions, counts[members.rows])  # the last entry counts the rows of groups that are new
             if (seen[:-1] > self.sizes).any() or seen[-1]:
                 continue  # to the end, since a loader may keep its place
-            inputs, targets = to_device(inputs, device, fresh=True), to_device(targets, device, fresh=True)
-            yield None, self._whole(inputs, targets, members, positions, guard)
+            yield None, self._whole(*self._on_device(inputs, targets), members, positions, guard)
         if not np.array_equal(seen, np.append(self.sizes, 0)):
             raise RowsChangedError
+        self._reordered |= rows.order != self._rows.order
+        self.regrouped = self._reordered and not rows.differ_from(self._rows)
+
+    def samples(self, draws: bool) -> list[Part]:
+        if self._rows_are_random:
+            return [self]
+        if not draws:
+            return []
+        with observing(self.model), closing(self._read(RowSums())) as batches:
+            inputs, targets, _ = next(batches)
+            if has_rows(inputs, len(targets)) and len(targets) > _SAMPLE_ROWS:
+                few = take_rows(inputs, slice(_SAMPLE_ROWS)), take_rows(targets, slice(_SAMPLE_ROWS))
+                with suppress(*SHAPE_ERRORS):  # the code may take batches of one size only
+                    next(self._sample(*few, nullcontext))
+                    inputs, targets = few
+        return [partial(self._sample, inputs, targets)]
+
+    def _sample(self, inputs: Any, targets: Any, guard: Guard) -> Iterator[Piece]:
+        with guard():
+            losses = self._losses(*self._on_device(inputs, targets), len(targets))
+        yield 0, losses.sum()
+
+    def _read(self, rows: RowSums) -> Generator[Batch, None, None]:
+        """The batches, with the labels that the outputs are to predict. They are added to `rows`."""
+        for batch in self.batches:
+            if not self._is_stored:
+                rows.add(batch.inputs, batch.targets)
+            yield batch._replace(targets=self._next_tokens.labels(batch.inputs, batch.targets))
+
+    def _gives_other_rows(self) -> bool:
+        rows = RowSums()
+        for _ in self._read(rows):
+            pass
+        return rows.differ_from(self._rows)
+
+    def _on_device(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        return to_device(inputs, self._device, fresh=True), to_device(targets, self._device, fresh=True)
 
     def _outputs(self, inputs: Any, _rows: int) -> Tensor:
         outputs = call_model(self.model, to_device(inputs, device_of(self.model), fresh=True))
@@ -71,13 +124,13 @@ class LoaderPieces:
         cells = torch.from_numpy(positions * blocks + np.arange(len(rows)) // block)
         with guard():
             losses = self._losses(inputs, targets, members.length)[torch.from_numpy(rows)]
-            partial = losses.new_zeros(groups * blocks).index_add(0, cells.to(losses.device), losses)
-            return partial.view(groups, blocks).sum(1) / losses.new_tensor(np.maximum(self.sizes, 1))
+            sums = losses.new_zeros(groups * blocks).index_add(0, cells.to(losses.device), losses)
+            return sums.view(groups, blocks).sum(1) / losses.new_tensor(np.maximum(self.sizes, 1))
 
     def _losses(self, inputs: Any, targets: Any, rows: int) -> Tensor:
         """One loss for each row, in float64 so that long sums lose nothing."""
         try:
-            outputs = call_model(self.model, inputs)
+            outputs = self._next_tokens.outputs(call_model(self.model, inputs))
             if self.ignore_index is None:
                 losses = _mean_by_row(self.loss_fn(outputs, targets), targets)
             else:

@@ -1,7 +1,7 @@
 """The user's f(x, y) as a subject."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch_ct.problem.isolation import Scene
 from torch_ct.problem.parameters import Parameters
 from torch_ct.problem.problem import ROUNDOFF, Problem
 from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.repeats import NotRepeatableError, order_error, same_numbers
 from torch_ct.problem.tolerance import Passes
 from torch_ct.problem.warn import warn
 from torch_ct.problem.weighting import Weighting
@@ -23,17 +24,12 @@ from torch_ct.proof.checker import Bounds
 from torch_ct.proof.function import UserFunction
 from torch_ct.proof.pieces import Closures
 from torch_ct.proof.program import Program
-from torch_ct.proof.rounding import (
-    FLOAT32_EPSILON,
-    Comparison,
-    native_roundoff,
-    reordering_error,
-    require_same_function,
-)
+from torch_ct.proof.rounding import Comparison, native_roundoff
 
 _FAR = 1e3  # from here on, float64 rounds an entry of x by more than the slack that every bound gives away by default
 _ACCURACY = 0.1  # of the tolerance, so that the search for the worst y adds little to the gap
 _NUDGE = 1e-3  # off the start, where f is tested for noise, since noise often vanishes at zero
+_RANDOM = "f is random: two evaluations at one point differ, so no bound can hold"
 _CAUSE = "Does f keep state between calls, or depend on whether gradients are on?"
 
 
@@ -60,7 +56,7 @@ class SaddleSubject(Subject):
         scene, pieces = Scene(nn.Module(), Parameters([x, y]), autocast), Closures([lambda: _scalar(f(x, y))])
 
         def record(native: str | None) -> Program:
-            program = Program(pieces, scene, scene.parameters.read(), native, oracle_error > 0)
+            program = Program(pieces, scene, scene.parameters.read(), native, oracle_error)
             program.place(1, np.zeros(1, dtype=np.int64), np.ones(1))
             passes.add(gradient=False)
             return program
@@ -72,8 +68,10 @@ class SaddleSubject(Subject):
             raise ValueError("f is detached from y. Compute it with torch, without detach(), .item() or .numpy().")
         failure = program.replay_failure(scene.parameters.read())
         self._program = program = record(failure) if failure else program
-        self._function, self._error = UserFunction(program, best_response), reordering_error(program.coarsest)
-        roundoff = native_roundoff(program.epsilon) if program.native else ROUNDOFF
+        self._function = UserFunction(program, best_response)
+        # There are no outputs to tell from a loss, and even a linear f rounds what it is made of.
+        self._precision = replace(program.precision, loss_epsilon=program.precision.epsilon)
+        roundoff = native_roundoff(program.precision.epsilon) if program.native else ROUNDOFF
         weighting = Weighting(list(range(len(domain.interior))), domain)
         self.problem = Problem(
             self._function, Ridge(mu), weighting, parameters.sizes, parameters.round, project, roundoff, oracle_error
@@ -82,9 +80,13 @@ class SaddleSubject(Subject):
         self.settings |= {"oracle_error": oracle_error, "relative_error": roundoff}
         start = parameters.read()
         moved = self.problem.feasible(start + _NUDGE * start.new_tensor(np.linspace(1, 2, len(start))))
-        first, second = (self._plain(moved, domain.interior) for _ in range(2))
-        if abs(first - second) > 2 * oracle_error + self._error * abs(first):
-            raise ValueError("f is random: two evaluations at one point differ, so no bound can hold")
+        try:
+            program.refuse_random_losses(torch.cat([moved, moved.new_tensor(domain.interior)]))
+        except NotRepeatableError:
+            raise ValueError(_RANDOM) from None
+        first = np.array([self._plain(moved, domain.interior)])
+        if not self._repeats(moved, [domain.interior], first, np.abs(first)):
+            raise ValueError(_RANDOM)
 
     def conclude(self, solver: Solver, bounds: Bounds) -> tuple[Tensor, Bounds]:
         """The bracket's point is a mixture of evaluated ones. That needs convexity, and near the origin."""
@@ -110,29 +112,30 @@ class SaddleSubject(Subject):
             if np.isfinite(value) and np.isfinite(slope).all():
                 rows.append((y, value, self._plain(x, y), abs(value) + np.abs(slope * y).sum()))
         if not rows:
-            return Comparison(np.zeros(1), np.zeros((1, 1)), program.coarsest)
+            return Comparison(np.zeros(1), np.zeros((1, 1)), self._precision.coarsest)
         points, exact, seen, size = map(np.array, zip(*rows, strict=True))
 
         def rounded() -> np.ndarray:
-            if program.native:
-                return exact
             return np.array([float(program.values(torch.cat([x, x.new_tensor(y)]), wide=False)) for y in points])
 
-        allowance = self._error * size + self.problem.oracle_error
-        require_same_function(["f"] * len(rows), seen, exact, allowance, rounded, _CAUSE)
-        if program.epsilon <= FLOAT32_EPSILON:
-            return Comparison(exact[-1:], seen[None, -1:], program.coarsest, size[-1:])
-        # None of it goes uncharged: what is float32's usual rounding of f may be far more of one of its terms.
-        error = self._half_precision_error(x, points[-1], size[-1])
-        return Comparison(exact[-1:], seen[None, -1:], program.coarsest, np.zeros(1), error)
+        self._precision.require_agreement(
+            ["f"] * len(rows), seen, exact, size, self.problem.oracle_error, None if program.native else rounded,
+            lambda: self._repeats(x, points, seen, size), _CAUSE,
+        )  # fmt: skip
+        return self._precision.comparison(exact[-1:], seen[None, -1:], size[-1:], lambda: self._tilt(x, points[-1]))
 
-    def _half_precision_error(self, x: Tensor, y: np.ndarray, size: float) -> float:
-        """Rounding tilts f in y, and so may raise it more at another y. Even a linear loss rounds the outputs again."""
+    def _repeats(self, x: Tensor, points: Iterable[np.ndarray], earlier: np.ndarray, size: np.ndarray) -> bool:
+        allowance = order_error(self._precision.coarsest, self._program.regrouped) * size
+        again = np.array([self._plain(x, y) for y in points])
+        return same_numbers(again, earlier, allowance + 2 * self.problem.oracle_error)
+
+    def _tilt(self, x: Tensor, y: np.ndarray) -> float:
+        """Rounding tilts f in y, and so may raise it at another y by this much more than here."""
         point = torch.cat([x, x.new_tensor(y)])
         own, exact = (self._program.jacobian(point, narrow)[1][0, len(x) :].cpu().numpy() for narrow in (True, False))
         self._passes.gradient_calls += 2
         tilt = np.nan_to_num(own - exact, posinf=0.0, neginf=0.0)
-        return self.problem.domain.support(tilt) - tilt @ y + self._program.epsilon * size
+        return self.problem.domain.support(tilt) - tilt @ y
 
     def _plain(self, x: Tensor, y: np.ndarray) -> float:
         self._passes.add(gradient=False)

@@ -22,17 +22,17 @@ from torch_ct.problem.objective import check_parameter_count, describe_anchor, u
 from torch_ct.problem.parameters import Parameters, refuse_sharded
 from torch_ct.problem.problem import ROUNDOFF, Problem
 from torch_ct.problem.regularizer import Ridge, checked_decays, decay_of_each
+from torch_ct.problem.repeats import FLOAT32_EPSILON, NotRepeatableError, order_error, same_numbers
 from torch_ct.problem.tolerance import Passes
 from torch_ct.problem.warn import warn
 from torch_ct.problem.weighting import Weighting
 from torch_ct.proof.checker import Bounds
 from torch_ct.proof.pieces import Pieces, RowsChangedError
-from torch_ct.proof.program import Program
-from torch_ct.proof.rounding import Comparison, native_roundoff, reordering_error, require_same_function
+from torch_ct.proof.program import NEAR_ZERO, Program
+from torch_ct.proof.rounding import Comparison, Precision, native_roundoff
 from torch_ct.rows.labels import check_group_count, in_order, positions_in
 
 _PROBE_RADII = (0.1, 1e-4, 1e-8, 0.0)  # relative to the start; the next is tried when the losses overflow
-_NEAR_ZERO = 0.01  # of a loss at the probe; one that has fallen further is a difference of terms of that size
 _RANDOM = (
     "the losses are random: two evaluations at the same parameters differ, so no bound can hold. Remove augmentation, "
     "sampling, dropout that ignores eval mode, and drop_last with shuffling. Shuffling alone is fine, unless a row's "
@@ -87,7 +87,7 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
 class ModelSubject(Subject):
     """Construction is a collective. It records the code at the model's own parameters, and never writes to them.
 
-    The `trained` parameters are the trainable ones on which the losses depend. `fingerprint` is the vector of losses
+    The `trained` parameters are all trainable ones not known to be unused. `fingerprint` is the vector of losses
     at `probe`, a random point near the start. The start itself would not do: at zero, most losses are the same for all
     data. `native` is a reason not to rely on a recording.
     """
@@ -116,8 +116,9 @@ class ModelSubject(Subject):
         if failure := next(filter(None, failures), None):
             program = self._first_recording(pieces, failure)
         self._adopt(program)
-        self.plain_passes = 1 + bool(autocast) + 2 * self._is_half
+        self.plain_passes = 1 + bool(autocast) + self._precision.is_half + 2 * self._has_half
         self._take_fingerprint()
+        self._warn_of_doubt()
         self._state_problem()
         if self._losses.proof.convex and task.controls.choice.name == "auto":
             self.steering = self._matched_kernels()
@@ -145,12 +146,13 @@ class ModelSubject(Subject):
                 program = self._placed(self._record(old.pieces, old.scene, self.probe, None))
                 if self._used_by(program) != self._used_by(old) or program.names != old.names or program.is_partial:
                     return Likeness.DIFFERENT, old
-                if program.digest == old.digest:
-                    return Likeness.SAME, old
-            close = self.repeats(self._own(lambda: program.values(self.probe)), self._own_fingerprint)
+            program.refuse_random_losses(self.probe, thorough=program.draws and not old.draws)
+            if not old.is_partial and program.digest == old.digest:
+                return Likeness.SAME, old
+            close = self._own_repeats(program, self.probe, self._own_fingerprint, at_optimum=False)
             if close and losses is not None and self.task.ranks.size == 1:  # one huge loss can swamp all at the probe
-                close = self.repeats(self._own(lambda: program.values(x)), losses, at_optimum=True)
-        except RowsChangedError:
+                close = self._own_repeats(program, x, losses, at_optimum=True)
+        except (RowsChangedError, NotRepeatableError):
             close = False
         likeness = Likeness.SAME if old.is_partial and untouched else Likeness.CLOSE
         return (likeness if close else Likeness.DIFFERENT), program
@@ -163,41 +165,62 @@ class ModelSubject(Subject):
 
     def total(self, one_pass: Callable[[], Tensor]) -> np.ndarray:
         """A counted pass, summed over the ranks."""
-        return self.task.ranks.sum_array(self.task.ranks.together(lambda: self._own(one_pass)))
+        ranks = self.task.ranks
+        losses = ranks.sum_array(ranks.together(lambda: self._own(one_pass)))
+        self._regrouped = self._has_half and any(ranks.gather(self.program.regrouped))
+        return losses
 
-    def repeats(self, losses: np.ndarray, earlier: np.ndarray, at_optimum: bool = False, epsilon: float = 0.0) -> bool:
-        """Whether two passes at one point are equal, but for the order of their sums. At an optimum, terms cancel."""
-        allowance = reordering_error(max(self._coarsest, epsilon)) * self._size(earlier, at_optimum)
-        return bool((np.abs(losses - earlier) <= allowance + 2 * self.task.oracle_error).all())
+    def repeats(
+        self, losses: np.ndarray, earlier: np.ndarray, at_optimum: bool = False, epsilon: float = 0.0,
+        regrouped: bool = False,
+    ) -> bool:  # fmt: skip
+        """Whether two passes at one point are equal, but for the order of their sums. At an optimum, terms cancel.
+
+        Passes that are `regrouped`, or were made on two machines, may round in half precision differently.
+        """
+        error = order_error(max(self._precision.coarsest, epsilon), regrouped)
+        return same_numbers(losses, earlier, error * self._size(earlier, at_optimum) + 2 * self.task.oracle_error)
 
     def compare(self, x: Tensor, bounds: Bounds) -> Comparison:
         assert bounds.exact is not None
-        exact, program, seed = bounds.exact, self.program, 1 + self._passes.total  # random code must not repeat a draw
-        seen = [self.total(lambda: program.plain_values(x, seed))]
-        error = math.sqrt(self._coarsest) if self.is_native else reordering_error(self._coarsest)
-        allowance = error * self._size(exact, True) + self.task.oracle_error
-        require_same_function(self.names, seen[0], exact, allowance, lambda: self._rounded(x, exact), _CAUSE)
+        exact, seen = bounds.exact, [self._plain(x)]
+        self._precision.require_agreement(
+            self.names, seen[0], exact, self._size(exact, True), self.task.oracle_error,
+            None if self.is_native else lambda: self._rounded(x, exact),
+            lambda: self.repeats(self._plain(x), seen[0], at_optimum=True, regrouped=self._regrouped), _CAUSE,
+        )  # fmt: skip
         if self.autocast:
-            seen.append(self.total(lambda: program.plain_values(x, seed, autocast=False)))
+            seen.append(self._plain(x, autocast=False))
         return self._comparison(x, exact, seen)
 
     def preview(self, x: Tensor, bounds: Bounds) -> Comparison | None:
         assert bounds.exact is not None
-        return self._comparison(x, bounds.exact, [self._rounded(x, bounds.exact)]) if self._is_half else None
+        return self._comparison(x, bounds.exact, [self._rounded(x, bounds.exact)]) if self._precision.is_half else None
+
+    @property
+    def _has_half(self) -> bool:
+        """Whether any of the code is in half precision, frozen layers included."""
+        return self._precision.coarsest > FLOAT32_EPSILON
 
     def _comparison(self, x: Tensor, exact: np.ndarray, seen: list[np.ndarray]) -> Comparison:
-        """A loss that is itself computed in half precision may come out under that of the model's own outputs."""
-        if not self._is_half:
-            return Comparison(exact, np.array(seen), self._coarsest)
-        of_outputs = self.total(lambda: self.program.values_of_outputs(x))
-        error = np.maximum(self._loss_epsilon * np.abs(exact), np.nan_to_num(of_outputs - np.max(seen, 0)))
-        return Comparison(exact, np.array(seen), self._coarsest, seen_error=error)
+        def unseen() -> np.ndarray:
+            """A loss that is itself computed in half precision may come out under that of the model's own outputs."""
+            return np.nan_to_num(self.total(lambda: self.program.values_of_outputs(x)) - np.max(seen, 0))
+
+        return self._precision.comparison(exact, np.array(seen), np.abs(exact), unseen)
+
+    def _plain(self, x: Tensor, autocast: bool = True) -> np.ndarray:
+        seed = 1 + self._passes.total  # random code must not repeat a draw
+        return self.total(lambda: self.program.plain_values(x, seed, autocast))
 
     def _rounded(self, x: Tensor, exact: np.ndarray) -> np.ndarray:
         return exact if self.is_native else self.total(lambda: self.program.values(x, wide=False))
 
+    def _own_repeats(self, program: Program, x: Tensor, earlier: np.ndarray, at_optimum: bool) -> bool:
+        return self.repeats(self._own(lambda: program.values(x)), earlier, at_optimum, regrouped=program.regrouped)
+
     def _size(self, losses: np.ndarray, at_optimum: bool) -> np.ndarray:
-        return np.abs(losses) + at_optimum * _NEAR_ZERO * np.minimum(np.abs(self.fingerprint), 1.0)
+        return np.abs(losses) + at_optimum * NEAR_ZERO * np.minimum(np.abs(self.fingerprint), 1.0)
 
     def _own(self, one_pass: Callable[[], Tensor]) -> np.ndarray:
         losses = one_pass().cpu().numpy()
@@ -205,7 +228,7 @@ class ModelSubject(Subject):
         return losses
 
     def _record(self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None) -> Program:
-        program = Program(pieces, scene, x, native, inexact=self.task.oracle_error > 0)
+        program = Program(pieces, scene, x, native, self.task.oracle_error)
         self._passes.add(gradient=False)
         return program
 
@@ -228,7 +251,20 @@ class ModelSubject(Subject):
         return None
 
     def _used_by(self, program: Program) -> list[str]:
-        return [name for name, tensor in self.trainable.items() if id(tensor) in program.used]
+        used = program.used | program.in_doubt
+        return [name for name, tensor in self.trainable.items() if id(tensor) in used]
+
+    def _warn_of_doubt(self) -> None:
+        """The ridge will pull these to its anchor, which the user must hear before it happens."""
+        own = {name for name, tensor in self.trained.items() if id(tensor) in self.program.used}
+        reached = set().union(*self.task.ranks.gather(own))
+        if doubtful := [name for name in self.trained if name not in reached]:
+            warn(
+                f"{len(doubtful)} of the model's trainable parameters, such as {doubtful[0]!r}, get no gradient at the "
+                f"start. The losses may read them elsewhere, since {self._losses.proof.obstacle} hides a part of the "
+                "code. So they are trained, and weight_decay shrinks them. To keep them as they are, freeze them with "
+                "requires_grad_(False)."
+            )
 
     def _placed(self, program: Program) -> Program:
         program.place(len(self.names), self._positions, self._shares)
@@ -236,11 +272,10 @@ class ModelSubject(Subject):
 
     def _adopt(self, program: Program) -> None:
         ranks, self.program = self.task.ranks, self._placed(program)
-        facts = program.is_partial, bool(program.native), program.epsilon, program.loss_epsilon, program.coarsest
-        snaps, self.is_native, self._epsilon, self._loss_epsilon, self._coarsest = map(
-            max, zip(*ranks.gather(facts), strict=True)
-        )
-        program.rounds_points, self._is_half = snaps, self._epsilon > torch.finfo(torch.float32).eps
+        facts = program.is_partial, bool(program.native), program.precision
+        partial, native, precisions = zip(*ranks.gather(facts), strict=True)
+        program.rounds_points, self.is_native = any(partial), any(native)
+        self._precision, self._regrouped = Precision.coarsest_of(precisions), False
         self.digests = ranks.gather(program.digest)
         self._losses = ShardedLosses(program, ranks, self.start)
 
@@ -257,10 +292,11 @@ class ModelSubject(Subject):
         else:
             name = self.names[int(np.argmin(np.isfinite(self.fingerprint)))]
             raise ValueError(f"the loss of {name!r} is NaN or inf. Is its group empty, or its data not finite?")
+        ranks.together(lambda: program.refuse_random_losses(self.probe))
         if self.is_native:
             ranks.together(lambda: program.refuse_old_graphs(self.probe) if program.native else None)
             self._passes.value_calls += 2
-            if not self.repeats(self.total(lambda: program.plain_values(self.probe, 1)), self.fingerprint):
+            if not self.repeats(self._plain(self.probe), self.fingerprint, regrouped=self._regrouped):
                 raise ValueError(_RANDOM)
 
     def _agree_on_groups(self, own_names: list[Hashable], own_sizes: np.ndarray | None) -> None:
@@ -296,11 +332,12 @@ class ModelSubject(Subject):
                 raise ValueError("the trainable parameters no longer match `anchor`; make a new certifier")
             anchor = torch.cat([task.anchor[name] for name in trained]).to(self.start.device)
         strengths = decay_of_each(self._decay, trained, [name for name, _ in task.model.named_parameters()])
-        roundoff = native_roundoff(self._epsilon) if self.is_native else ROUNDOFF
+        roundoff = native_roundoff(self._precision.epsilon) if self.is_native else ROUNDOFF
+        may_branch = self.program.rounds_points and not self._precision.is_half
         self.problem = Problem(
             self._losses, Ridge.by_tensor(strengths, parameters.sizes, anchor), weighting, parameters.sizes,
             parameters.round, roundoff=roundoff, oracle_error=task.oracle_error,
-            branch_error=native_roundoff(self._epsilon) if self.program.rounds_points and not self._is_half else 0.0,
+            branch_error=native_roundoff(self._precision.epsilon) if may_branch else 0.0,
         )  # fmt: skip
         names = [unwrapped(name) for name in trained]  # so that a checkpoint outlives a wrapper
         decay: Any = strengths[0] if len(set(strengths)) == 1 else dict(zip(names, strengths, strict=True))

@@ -52,13 +52,13 @@ class Generators:
         for device in self._devices:
             torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
 
-    def trials(self) -> Iterator[None]:
+    def trials(self, thorough: bool = True) -> Iterator[None]:
         """Set the generators anew before each item. Use it inside `kept`.
 
         In the first two trials, the first draws on the host are as low and as high as they can be. So a test such as
-        `rand() < p` goes both ways, however small p is. The other trials are ordinary seeds.
+        `rand() < p` goes both ways, however small p is. If `thorough`, trials with ordinary seeds follow.
         """
-        for seed, word in enumerate([_LOWEST, _HIGHEST] + [None] * _SEEDS, start=1):
+        for seed, word in enumerate([_LOWEST, _HIGHEST] + [None] * _SEEDS * thorough, start=1):
             self.seed(seed)
             if word is not None:
                 _start_with(word)

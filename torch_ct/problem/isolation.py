@@ -33,6 +33,13 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
+def in_turn() -> Iterator[None]:
+    """Wait until no other thread is running a user's code, for work that sets other state of the whole process."""
+    with _turn:
+        yield
+
+
+@contextmanager
 def undisturbed(model: nn.Module, seed: int | None = None) -> Iterator[None]:
     """Borrow `model` in eval mode. Every entry runs the user's model inside this context.
 

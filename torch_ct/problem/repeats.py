@@ -77,11 +77,11 @@ def generators_of(model: nn.Module, others: Iterable[Tensor] = ()) -> Generators
 
 
 def require_draws_do_not_matter(
-    run: Callable[[], Tensor], generators: Generators, what: str, same: Same = same_numbers
+    run: Callable[[], Tensor], generators: Generators, what: str, same: Same = same_numbers, thorough: bool = True
 ) -> None:
     """Some models draw a number in eval mode and never look at it, so a draw alone is no reason to refuse them."""
     with generators.kept():
-        results = (run().detach().clone() for _ in generators.trials())
+        results = (run().detach().clone() for _ in generators.trials(thorough))
         first = next(results)
         if not all(same(first, other) for other in results):
             raise NotRepeatableError(

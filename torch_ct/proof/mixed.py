@@ -20,8 +20,11 @@ class MixedDtypes(TorchFunctionMode):
     needed = False
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.call(func, args, kwargs or {})
+
+    def call(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         try:
-            return func(*args, **(kwargs or {}))
+            return func(*args, **kwargs)
         except (RuntimeError, TypeError):
             tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
             dtypes = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
@@ -35,7 +38,7 @@ class MixedDtypes(TorchFunctionMode):
         def convert(tensor: Tensor) -> Tensor:
             return tensor.to(device).to(dtype) if tensor.is_floating_point() else tensor.to(device)
 
-        args, kwargs = tree_map_only(Tensor, convert, (args, kwargs or {}))
+        args, kwargs = tree_map_only(Tensor, convert, (args, kwargs))
         result = func(*args, **kwargs)
         self.needed = True
         return result

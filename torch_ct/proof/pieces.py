@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch_ct.proof.recorder import CalledBackward
 
 Piece = tuple[int | None, Tensor]  # part of one group's loss, or (with None) of the vector of all losses
 Guard = Callable[[], AbstractContextManager[object]]  # what the user's code is called inside
+Part = Callable[[Guard], Iterator[Piece]]  # some of the user's code, which can be run by itself
 
 _END = object()
 
@@ -17,17 +19,24 @@ _END = object()
 class Pieces(Protocol):
     """`names` is None while only a first evaluation can tell how many groups there are.
 
-    `separate` says that every group's gradient costs about one pass.
+    `separate` says that every group's gradient costs about one pass. `regrouped` says that the rows are the same as
+    ever, but have come in other batches.
     """
 
     names: list[Hashable] | None
     separate: bool
+    regrouped: bool
 
     def __call__(self, guard: Guard) -> Iterator[Piece]: ...
+
+    def samples(self, draws: bool) -> list[Part]:
+        """Small parts to try under many seeds, if their code `draws` random numbers or their rows are seen to."""
 
 
 class Closures:
     """A mapping or a sequence of closures, or one closure for the whole vector. `skipped` groups are not called."""
+
+    regrouped = False
 
     def __init__(self, group_losses: Any, argument: str = "group_losses") -> None:
         self.names: list[Hashable] | None = None
@@ -51,12 +60,19 @@ class Closures:
         self.names, self._closures = list(table), list(table.values())
 
     def __call__(self, guard: Guard) -> Iterator[Piece]:
+        for part in self._parts():
+            yield from part(guard)
+
+    def samples(self, draws: bool) -> list[Part]:
+        return list(self._parts()) if draws else []
+
+    def _parts(self) -> Iterator[Part]:
         for index, closure in enumerate(self._closures):
             if self.separate and self.names is not None:
                 if self.names[index] not in self.skipped:
-                    yield from self._evaluate(closure, index, f"the closure of {self.names[index]!r}", guard)
+                    yield partial(self._evaluate, closure, index, f"the closure of {self.names[index]!r}")
             elif self.names is None or not self.skipped.issuperset(self.names):
-                yield from self._evaluate(closure, None, "the group_losses closure", guard)
+                yield partial(self._evaluate, closure, None, "the group_losses closure")
 
     def _evaluate(self, closure: Callable[[], Any], index: int | None, who: str, guard: Guard) -> Iterator[Piece]:
         try:

@@ -1,8 +1,7 @@
 """The user's losses as a program: recorded once, and replayed at every point at which the bounds need them."""
 
-import hashlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,17 +11,28 @@ from torch import Tensor, nn
 
 from torch_ct.problem.isolation import Scene
 from torch_ct.problem.losses import Choice, Losses, Proof
+from torch_ct.problem.repeats import (
+    NotRepeatableError,
+    StoredTensors,
+    generators_of,
+    order_error,
+    require_draws_do_not_matter,
+    require_state_does_not_matter,
+    same_numbers,
+)
 from torch_ct.proof.bracket import ContradictionError
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.oracle import MEMORY_BUDGET
-from torch_ct.proof.pieces import Piece, Pieces
-from torch_ct.proof.recorder import WRITES_PARAMETERS, Recorder, graph_of, leaves_of
+from torch_ct.proof.outputs import replay_from_outputs
+from torch_ct.proof.pieces import Part, Piece, Pieces
+from torch_ct.proof.recorder import WRITES_PARAMETERS, Recorder, graph_of, is_out_of_memory, leaves_of, raises
 from torch_ct.proof.rounding import FLOAT32_EPSILON, AnotherFunctionError
-from torch_ct.proof.tape import Read, Tape
-from torch_ct.proof.tracing.linear import LINEAR_RULES
+from torch_ct.proof.survey import Survey
+from torch_ct.proof.tape import Tape
+from torch_ct.proof.threads import in_every_thread, trained_modules
 from torch_ct.proof.tracing.prove import prove
 
-TAPE_BUDGET = 4 * MEMORY_BUDGET  # bytes of constants; past it, each pass records them again, a piece at a time
+NEAR_ZERO = 0.01  # of the usual losses; one that has fallen further is a difference of terms of that size
 _FLOAT32_FROM = 2**20  # bytes of constants; below this a float64 replay costs no more than a float32 one
 _FLOAT32_STREAK = 8  # passes; an exact one after so many keeps the bounds moving, at a small share of the cost
 _BESIDE_ZERO = 1e-30  # float32 can hold it, and it moves no continuous loss
@@ -36,53 +46,61 @@ _COMPUTED_OUTSIDE = (
 class Program(Losses):
     """Construction runs the code once, at x. Call `place` before any pass.
 
-    Passes replay `tapes` in float64. If a value leaked or the constants are too large, there are none, and each pass
+    Passes replay `tapes` in float64. If a value leaked, there are none, and each pass
     records its own. If the code cannot be recorded, or `native` gives a reason, it runs in its own dtype instead.
-    `inexact` code may hide its noise from autograd on purpose, so its `detach` is respected.
+    Code with a `declared` error may hide its noise from autograd on purpose, so its `detach` is respected.
 
     Attributes:
         digest: A name for the operations and constants, or None if they are not the whole of the code's function.
         used: The `id` of each tensor on which the losses depend, among all that require gradients.
+        in_doubt: The `id` of each other parameter that is not known to be unused.
+        draws: Whether the code was seen to draw random numbers that may matter.
         padding_rows: Each embedding's position among the parameters, its padding row, and whether it has other uses.
-        epsilon: That of the coarsest dtype that depends on the parameters.
-        loss_epsilon: That of the dtype in which the loss is computed from the model's outputs.
-        coarsest: That of any dtype in the code, frozen layers included.
         is_partial: Whether no recording is the whole of the code, so that each pass must run it.
         rounds_points: Whether passes are made at points that the parameters can store, as some rank's must then be.
     """
 
-    def __init__(self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None = None, inexact: bool = False):
-        self.pieces, self.scene, self.parameters = pieces, scene, scene.parameters
-        self.used: set[int] = set()
-        self.loss_epsilon, self._count = 0.0, 0
-        self._positions, self._shares = np.zeros(0, dtype=np.int64), np.zeros(0)
-        self._attached: dict[int | None, bool] = {}
-        self._unproved: list[tuple[int | None, Tape]] = []
-        self._obstacle: str | None = None
+    def __init__(self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None = None, declared: float = 0.0):
+        self.pieces, self.scene, self.parameters, self._declared = pieces, scene, scene.parameters, declared
+        self._count, self._positions, self._shares = 0, np.zeros(0, dtype=np.int64), np.zeros(0)
         self._encoders = [layer for layer in scene.model.modules() if _is_frozen_encoder(layer)]
+        self._trained = trained_modules(scene.model, self.parameters.tensors)
+        self._generators = generators_of(scene.model, self.parameters.tensors)
         recorder = Recorder(self.parameters.tensors, self.scene.zero_padding)
-        digest, length, custom_backward = self._record(recorder, x)
-        self.names: list[Hashable] = list(range(length)) if pieces.names is None else pieces.names
-        self.native = native or recorder.hidden or (recorder.leak and custom_backward)
-        self.native = self.native or ("detach" if inexact and recorder.detaches else None)
-        self.is_partial = self.rounds_points = bool(self.native or recorder.leak)
-        self.digest = None if self.is_partial else digest
-        self.tapes = None if self.is_partial or recorder.size > TAPE_BUDGET else self._unproved
-        if self.is_partial:
-            self._obstacle, self._unproved = self.native or recorder.leak, []
-        self.used |= {id(self.parameters.tensors[position]) for position in recorder.aliased}
+        survey, self.draws = recorder.attempt(lambda: self._survey(recorder, x))
+        self.names: list[Hashable] = list(range(survey.length)) if pieces.names is None else pieces.names
+        self.used, self.in_doubt, self.precision = survey.used, survey.in_doubt, survey.precision
+        self.native = native or recorder.hidden or (recorder.leak and survey.custom_backward)
+        self.native = self.native or ("detach" if declared and recorder.detaches else None)
+        self._obstacle = self.native or recorder.leak
+        self.is_partial = self.rounds_points = bool(self._obstacle)
+        self.digest = None if self.is_partial else survey.digest()
+        self.tapes = None if self.is_partial else survey.tapes
         self.padding_rows = {(leaf, row, recorder.reads[leaf] > 0) for leaf, row in recorder.padding_rows}
-        self.epsilon, self.coarsest = recorder.epsilon, max(recorder.epsilon, recorder.frozen_epsilon)
+        self._is_vector, self._shuffles = survey.is_vector, recorder.draws.shuffled or recorder.sums_in_no_order
         self._differentiates, self._mixes = recorder.differentiates, recorder.mixed.needed
+        if recorder.failed and not self._differentiates:
+            self._differentiates = raises(lambda: self._unwatched(x, grad=False))
         self._keeps_wide, self.cheap_jacobian = recorder.size <= MEMORY_BUDGET, pieces.separate
-        if self.tapes is not None and self.epsilon == FLOAT32_EPSILON and recorder.size > _FLOAT32_FROM:
+        if self.tapes is not None and self.precision.epsilon == FLOAT32_EPSILON and recorder.size > _FLOAT32_FROM:
             self.float32_streak = 0 if self._mixes else _FLOAT32_STREAK
-        self._require_attached(bool(recorder.aliased))
+        for index in survey.detached:
+            who = "the losses are" if index is None else f"the loss of {self.names[index]!r} is"
+            raise ValueError(
+                f"{who} detached from the model's trainable parameters. "
+                "Compute it from the model inside the closure, without detach(), .item() or no_grad()."
+            )
+
+    @property
+    def regrouped(self) -> bool:
+        """Whether two runs may round in half precision differently, since they do not add the same terms alike."""
+        return self._shuffles or self.pieces.regrouped
 
     @cached_property
     def proof(self) -> Proof:
-        self._prove()
-        return Proof(self._obstacle is None, self._obstacle)
+        proofs = (prove(tape, self.parameters.device) for _, tape in self.tapes or ())
+        obstacle = self._obstacle or next((proof.obstacle or "?" for proof in proofs if not proof.convex), None)
+        return Proof(obstacle is None, obstacle)
 
     def place(self, count: int, positions: np.ndarray, shares: np.ndarray) -> None:
         """This process's i-th loss makes up `shares[i]` of the loss of group `positions[i]`, among `count` groups."""
@@ -101,19 +119,43 @@ class Program(Losses):
         if self.native:
             return self.values(x)
         leaves, stored = self.parameters.split(x), self.parameters.as_stored(x)
-        with self.scene.at(x) if self.tapes is None else ExitStack(), torch.enable_grad():
-            tapes = self._recorded_afresh() if self.tapes is None else self.tapes
-            return self._sum((index, tape.replay_from_outputs(leaves, stored)) for index, tape in tapes)
+        with self._tapes_at(x) as tapes:
+            return self._sum((index, replay_from_outputs(tape, leaves, stored)) for index, tape in tapes)
 
     def plain_values(self, x: Tensor, seed: int, autocast: bool = True) -> Tensor:
-        """The losses as the user's own loop would compute them, if the model held x and nothing were watching."""
+        """The losses as the user's own loop would compute them, if the model held x and nothing were watching.
+
+        If the run stores a tensor on the model, it is made again with nothing put back.
+        """
         scene = self.scene if autocast else replace(self.scene, autocast={})
+
+        def run() -> Tensor:
+            with self._generators.kept():
+                return self._sum(self.pieces(lambda: self._plainly(scene)))
+
         with scene.at(x, seed), torch.set_grad_enabled(self._differentiates):
-            before = self.parameters.read()
-            losses = self._sum(self.pieces(lambda: self._plainly(scene)))
+            before, state = self.parameters.read(), StoredTensors(scene.model)
+            losses = run()
             if not torch.equal(self.parameters.read(), before):
                 raise ContradictionError(WRITES_PARAMETERS)
+            if name := state.changed():
+                try:
+                    require_state_does_not_matter(losses, run, name, "the loss", self._same(self.regrouped))
+                except NotRepeatableError as error:
+                    raise ContradictionError(str(error)) from None
         return losses
+
+    def refuse_random_losses(self, x: Tensor, thorough: bool = True) -> None:
+        """Try small parts of the code under many seeds, if it was seen to draw. Zero weights would hide any draw.
+
+        Each part is tried with the lowest and the highest draws. If `thorough`, the first gets ordinary seeds too.
+        """
+        if not (samples := self.pieces.samples(self.draws)):
+            return
+        with self.scene.at(x), torch.set_grad_enabled(self._differentiates):
+            for number, sample in enumerate(samples):
+                run, same = partial(self._sum_of, sample), self._same(self._shuffles)
+                require_draws_do_not_matter(run, self._generators, "the loss", same, thorough and not number)
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
         totals, gradient = x.new_zeros(len(self.names)), torch.zeros_like(x)
@@ -127,7 +169,7 @@ class Program(Losses):
         return self.placed(totals), gradient
 
     def respond(self, x: Tensor, choose: Choice) -> tuple[Tensor, Tensor] | None:
-        if self._length > 1 or None not in self._attached:
+        if not self._is_vector:
             return None
         with self._pass(self._off_zero(x), True) as (leaves, pieces):
             ((_, piece),) = pieces
@@ -152,7 +194,7 @@ class Program(Losses):
             try:
                 self.weighted(x, np.ones(self._count))
             except (RuntimeError, TypeError, AnotherFunctionError) as error:
-                if "memory" in str(error).lower():
+                if is_out_of_memory(error):
                     raise
                 return self.proof.obstacle
         return None
@@ -169,65 +211,73 @@ class Program(Losses):
                         elif node.metadata.pop(mark, False):
                             raise ValueError(_COMPUTED_OUTSIDE)
 
-    def _record(self, recorder: Recorder, x: Tensor) -> tuple[str, int, str | None]:
-        """The digest, the number of losses in a vector, and the name of any custom backward function."""
-        digest, length, custom, self._length = hashlib.sha256(), 0, None, 0
-        with self.scene.at(x), torch.enable_grad():
-            for index, piece in self.pieces(lambda: self._recording(recorder)):
-                tape, nodes = recorder.tape(piece), list(graph_of(piece, set()))
-                reached = leaves_of(nodes) | ({id(piece)} if piece.is_leaf and piece.requires_grad else set())
-                self.used |= reached
-                attached = not reached.isdisjoint(map(id, self.parameters.tensors))
-                self._attached[index] = self._attached.get(index, False) or attached
-                custom = custom or next((f"the custom backward function {n.name()}" for n in nodes if _custom(n)), None)
-                self.loss_epsilon = max(self.loss_epsilon, _loss_epsilon(tape), _epsilon_of(piece.dtype))
-                self._length, length = self._length + 1, length or piece.numel()
-                if not (recorder.leak or recorder.hidden):
-                    digest.update(f"{index} {tape.digest}".encode())
-                    self._unproved.append((index, tape))
-                    if recorder.size > TAPE_BUDGET:
-                        self._prove()
-                del piece, tape, nodes
-        return digest.hexdigest(), length, custom
+    def _survey(self, recorder: Recorder, x: Tensor) -> tuple[Survey, bool]:
+        """One recorded pass, and whether it drew random numbers that the recorder could not show to be ignored."""
+        generators = self._generators
+        with self.scene.at(x), torch.enable_grad(), closing(self._recorded(recorder)) as pieces:
+            outside, inside = generators.outside_torch(), generators.in_torch()
+            survey = Survey(recorder, self.parameters.tensors, pieces)
+            unseen = outside != generators.outside_torch() or (recorder.failed and inside != generators.in_torch())
+        return survey, unseen or recorder.draws.looked_at
 
-    def _prove(self) -> None:
-        proofs = (prove(tape, self.parameters.device) for _, tape in self._unproved if self._obstacle is None)
-        self._obstacle = next((proof.obstacle or "?" for proof in proofs if not proof.convex), self._obstacle)
-        self._unproved = []
+    def _same(self, regrouped: bool) -> Callable[[Tensor, Tensor], bool]:
+        """The test of two runs' losses. A loss near zero may be a difference of terms as large as the others."""
+        error = order_error(self.precision.coarsest, regrouped)
 
-    def _require_attached(self, through_alias: bool) -> None:
-        for index, attached in self._attached.items():
-            if not (attached or through_alias):
-                who = "the losses are" if index is None else f"the loss of {self.names[index]!r} is"
-                raise ValueError(
-                    f"{who} detached from the model's trainable parameters. "
-                    "Compute it from the model inside the closure, without detach(), .item() or no_grad()."
-                )
+        def same(first: Tensor, second: Tensor) -> bool:
+            size = first.abs().nan_to_num(0.0, 0.0).cpu().numpy()
+            return same_numbers(first, second, error * (size + NEAR_ZERO * size.max()) + 2 * self._declared)
+
+        return same
+
+    def _sum_of(self, part: Part) -> Tensor:
+        return self._totals(part(lambda: self._plainly(self.scene)))
+
+    def _unwatched(self, x: Tensor, grad: bool) -> Tensor:
+        with self.scene.at(x), torch.set_grad_enabled(grad):
+            return self._sum_of(self.pieces)
 
     @contextmanager
     def _pass(self, x: Tensor, grad: bool, wide: bool = True) -> Iterator[tuple[Sequence[Tensor], Iterator[Piece]]]:
         """The tensors to differentiate in, and the pieces of the losses at x."""
-        with ExitStack() as stack:
-            if self.tapes is None:
-                stack.enter_context(self.scene.at(x))
-            if self.native:
-                stack.enter_context(torch.set_grad_enabled(grad or self._differentiates))
+        if self.native:
+            with self.scene.at(x), torch.set_grad_enabled(grad or self._differentiates):
                 yield self.parameters.tensors, self.pieces(lambda: self._plainly(self.scene))
-                return
-            parts = self.parameters.split(x) if wide else self.parameters.as_stored(x)
-            leaves = [part.detach().requires_grad_(grad) for part in parts]
-            stack.enter_context(torch.enable_grad())
-            tapes, keep = self._recorded_afresh() if self.tapes is None else self.tapes, self._keeps_wide
-            yield leaves, ((index, tape.replay(leaves, wide, keep)) for index, tape in tapes)
+            return
+        parts = self.parameters.split(x) if wide else self.parameters.as_stored(x)
+        leaves = [part.detach().requires_grad_(grad) for part in parts]
+        with self._tapes_at(x) as tapes:
+            yield leaves, ((index, tape.replay(leaves, wide, self._keeps_wide)) for index, tape in tapes)
 
-    def _recorded_afresh(self) -> Iterator[tuple[int | None, Tape]]:
+    @contextmanager
+    def _tapes_at(self, x: Tensor) -> Iterator[Iterable[tuple[int | None, Tape]]]:
+        with torch.enable_grad():
+            if self.tapes is not None:
+                yield self.tapes
+                return
+            with self.scene.at(x), closing(self._recorded_afresh(x)) as tapes:
+                yield tapes
+
+    def _recorded_afresh(self, x: Tensor) -> Generator[tuple[int | None, Tape], None, None]:
+        """A branch that only this point takes may be one that cannot be recorded."""
         recorder = Recorder(self.parameters.tensors, self.scene.zero_padding)
-        for index, piece in self.pieces(lambda: self._recording(recorder)):
-            tape = recorder.tape(piece)
-            del piece
-            if recorder.hidden:
-                raise AnotherFunctionError(recorder.hidden)
-            yield index, tape
+        try:
+            with closing(self._recorded(recorder)) as pieces:
+                for index, piece in pieces:
+                    tape = recorder.tape(piece)
+                    del piece
+                    if recorder.hidden:
+                        raise AnotherFunctionError(recorder.hidden)
+                    yield index, tape
+        except Exception as error:
+            runs = recorder.may_have_caused(error) and not raises(lambda: self._unwatched(x, grad=True))
+            if runs and raises(lambda: self._survey(recorder, x)):
+                raise AnotherFunctionError(f"code that raises {type(error).__name__} when it is recorded") from error
+            raise
+
+    def _recorded(self, recorder: Recorder) -> Generator[Piece, None, None]:
+        with in_every_thread(recorder, [] if recorder.failed else self._trained):
+            yield from self.pieces(lambda: self._recording(recorder))
 
     @contextmanager
     def _recording(self, recorder: Recorder) -> Iterator[None]:
@@ -261,11 +311,14 @@ class Program(Losses):
         return torch.where(x.any(), x, beside)  # a branch would wait for the device
 
     def _sum(self, pieces: Iterable[Piece]) -> Tensor:
+        return self.placed(self._totals(pieces))
+
+    def _totals(self, pieces: Iterable[Piece]) -> Tensor:
         totals = torch.zeros(len(self.names), dtype=torch.float64, device=self.parameters.device)
         for piece in pieces:
             _accumulate(totals, piece)
             del piece
-        return self.placed(totals)
+        return totals
 
     def placed(self, totals: Tensor) -> Tensor:
         """This rank's share of each group's loss."""
@@ -285,19 +338,3 @@ def _accumulate(totals: Tensor, piece: Piece) -> None:
 def _is_frozen_encoder(layer: nn.Module) -> bool:
     plain = isinstance(layer, nn.TransformerEncoder) and "forward" not in vars(layer)
     return plain and not any(parameter.requires_grad for parameter in layer.parameters())
-
-
-def _custom(node: object) -> bool:
-    """Whether a node's derivative is not one of PyTorch's own."""
-    return getattr(torch._C._functions, type(node).__name__, None) is not type(node)
-
-
-def _loss_epsilon(tape: Tape) -> float:
-    """That of the coarsest result of an operation that is not linear."""
-    values = (read.value for read in tape.reads() if isinstance(read, Read))
-    curved = (v for v in values if v.step is not None and v.step.name not in (*LINEAR_RULES, "overwrite"))
-    return max((_epsilon_of(value.dtype) for value in curved), default=0.0)
-
-
-def _epsilon_of(dtype: torch.dtype) -> float:
-    return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0

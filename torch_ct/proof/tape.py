@@ -5,7 +5,6 @@ write to a part of a tensor is a step that makes the whole of it anew.
 """
 
 import hashlib
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,8 +15,7 @@ import torch
 from torch import Tensor
 
 _CLOCK = count()
-
-_ON_WEIGHTS = ("_to_copy", "clone", "add", "sub", "mul", "div", "cat", "stack")  # what these give is still weights
+_VENDOR_BATCH_NORMS = ("cudnn_batch_norm", "miopen_batch_norm")  # ROCm's has no float64 form, and torch's own has
 
 
 class Window(NamedTuple):
@@ -101,10 +99,14 @@ class Value:
 
 @dataclass(frozen=True)
 class Read:
-    """A value, or a window on it. The window's offset counts from the value's first element."""
+    """A value, or a window on it. The window's offset counts from the value's first element.
+
+    It is `fenced` if the user's code keeps gradients from it, by `no_grad` or `detach`. A replay ignores that.
+    """
 
     value: Value
     window: Window | None = None
+    fenced: bool = field(default=False, compare=False)
 
     def of(self, whole: Tensor) -> Tensor:
         """These elements of a tensor that stands for the value."""
@@ -130,18 +132,28 @@ def overwrite(whole: Tensor, part: Tensor, layout: Window, window: Window) -> Te
 Results = dict[Step, Sequence[Tensor]]
 
 
+def _behind(output: Read | Constant, through_fences: bool) -> tuple[set[Step], set[int]]:
+    steps, leaves, waiting = set[Step](), set[int](), [output]
+    while waiting:
+        if isinstance(read := waiting.pop(), Read) and (through_fences or not read.fenced):
+            if (step := read.value.step) is None:
+                leaves.add(read.value.position)
+            elif step not in steps:
+                steps.add(step)
+                waiting.extend(step.inputs())
+    return steps, leaves
+
+
 class Tape:
     """The steps on which `output` depends, in their order."""
 
     def __init__(self, output: Read | Constant) -> None:
         self.output = output
-        found: set[Step] = set()
-        waiting = [output]
-        while waiting:
-            if isinstance(read := waiting.pop(), Read) and (step := read.value.step) and step not in found:
-                found.add(step)
-                waiting.extend(step.inputs())
-        self.steps = sorted(found, key=lambda step: step.time)
+        self.steps = sorted(_behind(output, through_fences=True)[0], key=lambda step: step.time)
+
+    def leaves(self, through_fences: bool = True) -> set[int]:
+        """The positions of the parameters on which the output depends."""
+        return _behind(self.output, through_fences)[1]
 
     def reads(self) -> Iterator[Read | Constant]:
         for step in self.steps:
@@ -158,16 +170,9 @@ class Tape:
         """
         return self._run(leaves, wide, keep, given)[0]
 
-    def replay_from_outputs(self, leaves: Sequence[Tensor], stored: Sequence[Tensor]) -> Tensor:
-        """In float64, from what the trained layers give in their own dtype when they hold the `stored` parameters."""
-        weights, own, given = set[Step | None]({None}), self._run(stored, False, False, None)[1], {}
-        for step in self.steps:
-            values = [read.value for read in step.inputs() if isinstance(read, Read)]
-            if sizes := [math.prod(value.layout.size) for value in values if value.step in weights]:
-                given[step] = own[step]
-                if step.name in _ON_WEIGHTS and len(sizes) == len(values) and own[step][0].numel() <= sum(sizes):
-                    weights.add(step)
-        return self.replay(leaves, given=given)
+    def results(self, leaves: Sequence[Tensor], wide: bool = True) -> dict[Step | None, Sequence[Tensor]]:
+        """What each step gives in a replay. The leaves are under None."""
+        return self._run(leaves, wide, False, None)[1]
 
     def _run(
         self, leaves: Sequence[Tensor], wide: bool, keep: bool, given: Results | None
@@ -196,6 +201,9 @@ class Tape:
             args, kwargs = step.arguments(fetch)
             if wide and step.name in ("_softmax", "_log_softmax"):
                 args[2] = False  # half_to_float
+            if wide and step.name in _VENDOR_BATCH_NORMS:
+                results[step] = torch.native_batch_norm(*args)
+                continue
             results[step] = step.run(args, kwargs)
         return fetch(self.output), results
 

@@ -30,9 +30,7 @@ class UserLoss:
     def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Each row's loss, for float64 outputs. It is a replay, so that no cast in the function narrows them."""
         recorder, leaf = self._recorder(outputs)
-        with recorder.recording():
-            losses = self._call(leaf, targets)
-        tape = recorder.tape(losses)
+        tape = recorder.tape(self._recorded(recorder, leaf, targets))
         if recorder.hidden or recorder.leak:
             return self.as_written(outputs, targets).to(outputs.device).double()
         return tape.replay([outputs])
@@ -47,8 +45,7 @@ class UserLoss:
         """Try to prove the loss convex in the outputs, for these chunks of targets: their signs may matter."""
         for targets in chunks:
             recorder, leaf = self._recorder(trial_logits(outputs, len(targets), targets.device).T)
-            with recorder.recording():
-                losses = self._call(leaf, targets)
+            losses = self._recorded(recorder, leaf, targets)
             if not losses.requires_grad:
                 raise ValueError("loss is detached from the outputs. Compute it without detach() or no_grad().")
             self.check_rows_are_independent(leaf.detach(), targets)
@@ -73,6 +70,9 @@ class UserLoss:
     def _recorder(self, outputs: Tensor) -> tuple[Recorder, Tensor]:
         leaf = outputs.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
         return Recorder([leaf]), leaf
+
+    def _recorded(self, recorder: Recorder, leaf: Tensor, targets: Tensor) -> Tensor:
+        return recorder.attempt(recorder.recording()(lambda: self._call(leaf, targets)))
 
     def _call(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The function gets copies, which it may change in place."""
