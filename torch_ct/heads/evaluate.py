@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,10 +14,13 @@ from torch import Tensor, nn
 from torch_ct.driver.ranks import Ranks
 from torch_ct.heads.evaluation import Evaluation, Tally
 from torch_ct.heads.network import Network
-from torch_ct.networks.calling import observing
+from torch_ct.networks.calling import SHAPE_ERRORS
 from torch_ct.networks.outputs import Outputs
+from torch_ct.networks.repeats import RepeatWatch, watched
 from torch_ct.networks.task import Loss, warn_if_counted_from_one
 from torch_ct.problem.rates import check_confidence
+from torch_ct.problem.repeats import NotRepeatableError
+from torch_ct.problem.warn import warn
 from torch_ct.rows.batches import Batch, Batches, NoRowsError, Unpack, named_groups, read_arrays
 from torch_ct.rows.options import USUAL_IGNORE_INDEX, LossOptions, is_regression
 from torch_ct.rows.reading import Labels
@@ -53,6 +57,7 @@ def evaluate(
     The intervals need examples that are drawn independently, and that no fit or choice of model has seen. The tokens,
     pixels or labels of one example need not be independent. The loader is read once, and its rows are not kept. The
     model runs in eval mode; its modes, parameters and buffers, and the random generators, are left as they were.
+    A model that is random in eval mode, or keeps state between calls, draws a warning.
 
     Args:
         model: Returns logits, probabilities or log-probabilities, for each example or for each of its tokens or
@@ -84,7 +89,7 @@ def evaluate(
     ranks = Ranks(process_group)
     network = Network(model, head, loss, classes, ignore_index, unpack, ranks)
     batches, outputs = network.batches(loader), Outputs(network.model, network.head_name, is_regression(loss))
-    with observing(network.model, eagerly=True), closing(_chunks(network, batches, outputs)) as chunks:
+    with watched(network.model) as watch, closing(_chunks(network, batches, outputs, watch)) as chunks:
         first = ranks.together(lambda: next(chunks, None))
         forms = list(filter(None, ranks.gather(first and (first.outputs.shape[1], outputs.link))))
         if not forms:
@@ -96,12 +101,23 @@ def evaluate(
         options = replace(options, loss=loss, classes=classes, num_outputs=width, ignore_index=network.ignore_index)
         outputs.settle(torch.cat([part.outputs for part in ranks.gather(first) if part]), loss)
         own = ranks.together(lambda: _tally(chain([first] if first else [], chunks), batches, outputs, options))
+        _warn_unless_repeatable(watch)
     total = Tally()
     for tally in ranks.gather(own):
         total.join(tally.sums, tally.overall)
     if not total.overall["labels"]:
         raise NoRowsError("every row in the loader is ignored or in no group")
     return total.report(confidence)
+
+
+def _warn_unless_repeatable(watch: RepeatWatch) -> None:
+    """A report is an estimate, and so still has a meaning. The check comes last, since it moves the model's state."""
+    try:
+        watch.check()
+    except NotRepeatableError as error:
+        warn(f"this report is of one pass, and another would differ, because {error}")
+    except SHAPE_ERRORS:
+        warn("this report is of one pass: the model keeps state between calls, and cannot run its first batch again.")
 
 
 def _tally(chunks: Iterable[_Scored], batches: Batches, outputs: Outputs, options: LossOptions) -> Tally:
@@ -121,12 +137,12 @@ def _tally(chunks: Iterable[_Scored], batches: Batches, outputs: Outputs, option
     return tally
 
 
-def _chunks(network: Network, batches: Batches, outputs: Outputs) -> Generator[_Scored, None, None]:
+def _chunks(network: Network, batches: Batches, outputs: Outputs, watch: RepeatWatch) -> Generator[_Scored, None, None]:
     waiting: list[_Scored] = []
     examples = values = 0
     with closing(read_arrays(batches, "evaluation")) as stream:
         for batch in stream:
-            logits = outputs.read(batch)
+            logits = watch.run(partial(_read, outputs, batch), batch.inputs, len(batch.targets))
             if not examples:
                 layout = network.layout(batch, batches, tuple(logits.shape[1:]), outputs.class_axis)
             rows = layout.rows(*batch)
@@ -138,6 +154,11 @@ def _chunks(network: Network, batches: Batches, outputs: Outputs) -> Generator[_
                 waiting, values = [], 0
     if waiting:
         yield _joined(waiting)
+
+
+def _read(outputs: Outputs, batch: Batch, inputs: Any, examples: int) -> Tensor:
+    """The outputs for the batch's first examples, whose inputs these are."""
+    return outputs.read(Batch(inputs, batch.targets[:examples]))
 
 
 def _joined(parts: list[_Scored]) -> _Scored:

@@ -17,10 +17,11 @@ from torch_ct.networks.calling import device_of, observing, unwrapped
 from torch_ct.networks.features import Extracted, Extraction, hash_state
 from torch_ct.networks.head import Head, HeadRun, Weights, name_of
 from torch_ct.networks.head_view import HeadView
-from torch_ct.networks.last_layer import checked_features, find_head, warn_unless_shown
+from torch_ct.networks.last_layer import CheckedReader, find_head, warn_unless_shown
 from torch_ct.networks.next_token import NextTokens
 from torch_ct.networks.note import note_labels, noted_classes, noted_ignore_index
 from torch_ct.networks.output_check import check_output, check_rows_stand_alone
+from torch_ct.networks.repeats import RepeatWatch, watched
 from torch_ct.problem.parameters import refuse_sharded
 from torch_ct.rows.batches import Batch, Batches, NoRowsError, Unpack
 from torch_ct.rows.features import Features
@@ -109,8 +110,8 @@ class Network:
 
         def check() -> None:
             if starts_afresh(batches.loader):
-                with observing(self.model, eagerly=True), closing(Extraction(batches)) as extraction:
-                    self._study(extraction.first, batches, None)
+                with watched(self.model) as watch, closing(Extraction(batches)) as extraction:
+                    self._study(extraction.first, batches, None, watch)
 
         self._ranks.together(lambda: self._unless_empty(check))
 
@@ -158,35 +159,38 @@ class Network:
     def _collect(
         self, batches: Batches, folder: Path | None, like: HeadRows | None
     ) -> tuple[Extracted, HeadView, bool]:
-        with observing(self.model, eagerly=True), closing(Extraction(batches)) as extraction:
-            view, layout, *pending = self._study(extraction.first, batches, None if like is None else like.view)
+        with watched(self.model) as watch, closing(Extraction(batches)) as extraction:
+            reader, layout, *pending = self._study(extraction.first, batches, like, watch)
 
             def embed(inputs: Any, examples: int) -> Tensor:
-                nonlocal view
-                if pending and inputs is extraction.first.inputs:
-                    return pending.pop()
-                view, features = checked_features(view, self.head_name is not None, inputs, examples)
-                return features
+                is_studied = pending and inputs is extraction.first.inputs
+                return pending.pop() if is_studied else watch.run(reader, inputs, examples)
 
             if folder is not None and self._ranks.size > 1:
                 folder /= f"rank-{dist.get_rank(self._ranks.group)}-of-{self._ranks.size}"
-            cache = None if folder is None else FeatureCache(folder, hash_state(self.model, view.head.layers))
+            cache = None if folder is None else FeatureCache(folder, hash_state(self.model, reader.view.head.layers))
             data = extraction.collect(embed, layout, cache)
-            extraction.padding.warn_if_it_matters(self.model, view.features)
-        return data, view, layout.per_position
+            watch.check()
+            extraction.padding.warn_if_it_matters(self.model, reader.view.features)
+        return data, reader.view, layout.per_position
 
-    def _study(self, batch: Batch, batches: Batches, known: HeadView | None) -> tuple[HeadView, RowLayout, Tensor]:
+    def _study(
+        self, batch: Batch, batches: Batches, like: HeadRows | None, watch: RepeatWatch
+    ) -> tuple[CheckedReader, RowLayout, Tensor]:
         """How to read the features and lay out the rows, and this batch's features."""
+        known = None if like is None else like.view
         view, probe = (known, None) if known else find_head(self.model, self.head_name, batch.inputs, batch.targets)
         if probe is not None:
             warn_unless_shown(view, "certificate")
-        view, features = checked_features(view, self.head_name is not None, batch.inputs, len(batch.targets))
+        reader = CheckedReader(view, is_named=self.head_name is not None)
+        features, view = watch.run(reader, batch.inputs, len(batch.targets)), reader.view
         if probe is not None:
+            watch.check()
             check_rows_stand_alone(view, probe, batch.inputs, features)
         counted, outputs = task.counted_targets(batch.targets, batch.groups, self.ignore_index), view.head.outputs
         loss = task.default_loss(self.model, outputs, counted, view.link) if self._loss is None else self._loss
         ignored = None if is_regression(loss) else self.ignore_index
-        return view, self.layout(batch, batches, (*features.shape[1:-1], outputs), view.class_axis, ignored), features
+        return reader, self.layout(batch, batches, (*features.shape[1:-1], outputs), view.class_axis, ignored), features
 
     def _unless_empty(self, work: Callable[[], Any]) -> Any:
         """A rank may have no rows, since others may have some."""

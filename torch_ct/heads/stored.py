@@ -9,9 +9,7 @@ import importlib
 import io
 import json
 import os
-import shutil
 import sys
-import uuid
 from collections.abc import Callable, Mapping
 from datetime import timezone
 from enum import Enum
@@ -22,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ct.heads.files import replace_file
 from torch_ct.problem.hashing import hash_tensors
 from torch_ct.problem.warn import warn
 
@@ -56,7 +55,7 @@ def write(result: Any, file: File, classes: Mapping[str, type]) -> None:
     content, buffer = _encode(result, {kind: tag for tag, kind in classes.items()}), io.BytesIO()
     torch.save({"format": FORMAT, "format_version": FORMAT_VERSION, "fit": content, "sha256": _hash(content)}, buffer)
     if isinstance(file, str | os.PathLike):
-        _replace(Path(os.path.realpath(file)), buffer.getvalue())
+        replace_file(Path(os.path.realpath(file)), buffer.getvalue())
     else:
         file.write(buffer.getvalue())
 
@@ -85,24 +84,6 @@ def read(file: File, classes: Mapping[str, type]) -> Any:
 def _hash(content: Any) -> str:
     """torch.load checks nothing, so a flipped bit would be read as another number."""
     return hashlib.sha256(json.dumps(content, default=lambda tensor: hash_tensors([tensor])).encode()).hexdigest()
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """At any moment, `path` holds all of the old bytes or all of the new."""
-    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
-        path.write_bytes(data)  # a pipe or a device, or else the usual error for such a path
-        return
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _encode(value: Any, tags: Mapping[type, str]) -> Any:

@@ -1,6 +1,6 @@
 """Call a user's model on a batch's inputs, and find the tensor in what it returns."""
 
-import inspect
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from itertools import chain
@@ -13,11 +13,13 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_ct.problem import flags
 from torch_ct.problem.isolation import undisturbed
+from torch_ct.problem.signatures import signature_of
 from torch_ct.rows.nested import describe, is_nested, leaves, to_device
 
 LOGIT_KEYS = ("logits", "out")
 _OUTPUT_KEYS = ("logits", "pooler_output", "out", "sentence_embedding")
 _EMBEDDING_KEYS = ("image_embeds", "text_embeds", "audio_embeds")
+_DICT = re.compile(r"(\w+\.)?dict", re.IGNORECASE)  # the start of an annotation, with or without its module
 SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)  # from shapes that a model rejects
 
 
@@ -89,13 +91,13 @@ def run_model(model: nn.Module, inputs: Any) -> Any:
     if not isinstance(inputs, Mapping):
         return model(*inputs) if is_nested(inputs) else model(inputs)
     try:
-        signature = inspect.signature(unwrapped(model).forward)
+        signature = signature_of(unwrapped(model).forward)
     except ValueError:  # TorchScript
         return model(*inputs.values()) if len(inputs) == 1 else model(**inputs)
     first = next(iter(signature.parameters.values()), None)
     if first is not None and not inputs.keys() & signature.parameters.keys():
         is_named = first.kind in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD)
-        wants_dict = is_named and str(first.annotation).lower().removeprefix("typing.").startswith("dict")
+        wants_dict = is_named and (first.annotation is dict or _DICT.match(str(first.annotation)))
         if len(inputs) == 1 and not wants_dict:
             return model(*inputs.values())
         if is_named and first.default is first.empty:

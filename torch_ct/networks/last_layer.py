@@ -5,7 +5,7 @@ Neither a layer's class nor its place in the model proves that the output is a l
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,7 @@ from torch_ct.networks.head_view import LINKS, Call, HeadView, by_example, head_
 from torch_ct.networks.observer import INPUT, observe
 from torch_ct.networks.output_check import Probe, agrees, with_slack
 from torch_ct.networks.rounding import exact, roundoff
+from torch_ct.problem.trials import trial_call
 from torch_ct.problem.warn import warn
 from torch_ct.rows.nested import describe, has_rows, leaves, take_rows
 
@@ -66,26 +67,35 @@ def find_head(model: nn.Module, name: str | None, inputs: Any, targets: np.ndarr
     )
 
 
-def checked_features(view: HeadView, is_named: bool, inputs: Any, examples: int) -> tuple[HeadView, Tensor]:
-    """A batch's features, which the model's output must bear out, and the view for the next batch.
+@dataclass
+class CheckedReader:
+    """Reads each batch's features through `view`, and checks that the model's output bears them out.
 
     A few rows may fit a reading that others do not: without padding, a masked mean is the plain mean. The search then
-    runs again on this batch. Features that were borne out stay right, whichever way they were read.
+    runs again on this batch, and gives a new `view`. Features that were borne out stay right, however they were read.
     """
-    with suppress(UnfitHeadError):
-        features, output = view.read(inputs, examples)
-        if agrees(output, view.trial, features, view.link, _EVERY_ROW * view.roundoff):
-            return with_slack(view, output, features), features
-    other = _probe(view.head, _survey(view.head.model, inputs, _all(examples)), None if is_named else 1)[0]
-    if other.link != view.link if other.shown is not None else not is_named:
-        raise UnfitHeadError(
-            f"the model returns the output of {view.head.names[0]!r} for some rows, but changes the logits of "
-            "others, as a mask or a clamp does. No certificate would be true of it. To certify that layer's own "
-            "output, pass it as head=."
-        )
-    warn_unless_shown(other, "certificate")
-    features, output = other.read(inputs, examples)
-    return with_slack(replace(other, run=view.run), output, features), features
+
+    view: HeadView
+    is_named: bool
+
+    def __call__(self, inputs: Any, examples: int) -> Tensor:
+        view = self.view
+        with suppress(UnfitHeadError):
+            features, output = view.read(inputs, examples)
+            if agrees(output, view.trial, features, view.link, _EVERY_ROW * view.roundoff):
+                self.view = with_slack(view, output, features)
+                return features
+        other = _probe(view.head, _survey(view.head.model, inputs, _all(examples)), None if self.is_named else 1)[0]
+        if other.link != view.link if other.shown is not None else not self.is_named:
+            raise UnfitHeadError(
+                f"the model returns the output of {view.head.names[0]!r} for some rows, but changes the logits of "
+                "others, as a mask or a clamp does. No certificate would be true of it. To certify that layer's own "
+                "output, pass it as head=."
+            )
+        warn_unless_shown(other, "certificate")
+        features, output = other.read(inputs, examples)
+        self.view = with_slack(replace(other, run=view.run), output, features)
+        return features
 
 
 def warn_unless_shown(view: HeadView, result: str) -> None:
@@ -105,7 +115,8 @@ def _survey_few(model: nn.Module, inputs: Any, examples: int) -> Probe:
     if examples > 1 and has_rows(inputs, examples):
         index = (1 + 2 * _all(max(2, min(_PROBED_ROWS, examples // 2)))).clamp(max=examples - 1)
         with suppress(*SHAPE_ERRORS):
-            few = _survey(model, take_rows(inputs, index), index)
+            with trial_call():
+                few = _survey(model, take_rows(inputs, index), index)
             shape = next((tensor.shape for tensor in returned_tensors(few.output)), ())
             # The inputs' first axis may be time, and as long as the batch by chance. The output then keeps its rows.
             kept_rows = len(index) != examples and shape[:1] == (examples,)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ct.networks.calling import SHAPE_ERRORS, call_model, device_of, observing
+from torch_ct.problem.trials import trial_call
 from torch_ct.problem.warn import warn
 from torch_ct.rows.nested import has_rows, leaves, take_rows, to_device
 from torch_ct.rows.options import is_ignored
@@ -88,7 +89,8 @@ class NextTokens:
         sloped = flat.clone()
         sloped[:, -1] = torch.linspace(0, 9, logits.shape[-1], device=logits.device)
         try:
-            return not torch.equal(self._loss_fn(flat, labels.clone()), self._loss_fn(sloped, labels.clone()))
+            with trial_call():
+                return not torch.equal(self._loss_fn(flat, labels.clone()), self._loss_fn(sloped, labels.clone()))
         except SHAPE_ERRORS:  # the real call will say what is wrong, or will fit once the labels are shifted
             return True
 

@@ -11,6 +11,7 @@ from torch_ct.networks.features import Extracted
 from torch_ct.networks.head import UnfitHeadError, Weights
 from torch_ct.networks.head_view import LINKS, HeadView
 from torch_ct.networks.rounding import DEPTH, FLOAT32_ROUNDOFF, drift, exact, sampled_rows, tf32_explains
+from torch_ct.problem.repeats import same_numbers
 from torch_ct.rows.nested import take_rows
 
 # Another batch size takes other kernels. Their rounding stays under this, even in a half-precision backbone.
@@ -71,13 +72,17 @@ def check_rows_stand_alone(view: HeadView, probe: Probe, inputs: Any, features: 
     """
     examples, tolerance = len(features), DEPTH * view.roundoff
     in_batch = features[probe.chosen.to(features.device)]
-    if drift(probe.features, in_batch) <= view.roundoff:
+    change = drift(probe.features, in_batch)
+    if change <= min(view.roundoff, FLOAT32_ROUNDOFF):
         return
-    if drift(view.features(inputs, examples), features) > tolerance:
+    again = view.features(inputs, examples)  # a device may add in another order each time, but the CPU does not
+    if not same_numbers(again, features) if features.is_cpu else drift(again, features) > tolerance:
         raise UnfitHeadError(
             "the model gives other features each time it runs the same batch, even in eval mode, so no certificate "
             "can be true of it. Turn off its randomness (such as F.dropout without training=) or reset its state."
         )
+    if change <= view.roundoff:
+        return
     alone = view.features(probe.inputs, len(probe.chosen))
     if drift(alone, probe.features) > view.roundoff:
         raise UnfitHeadError(

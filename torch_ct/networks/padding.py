@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torch_ct.networks.rounding import drift, network_roundoff
+from torch_ct.problem.trials import trial_call
 from torch_ct.problem.warn import warn
 from torch_ct.rows.nested import has_rows, leaves, take_rows
 
@@ -68,7 +69,8 @@ class PaddingCheck:
             return
         padded_inputs, bare_inputs, length, own = self._found
         try:
-            bare, padded = embed(bare_inputs, 2)[:1], embed(padded_inputs, 2)[:1]
+            with trial_call():
+                bare, padded = embed(bare_inputs, 2)[:1], embed(padded_inputs, 2)[:1]
         except Exception:  # a model that takes only one length is always given that, however it refuses others
             return
         if padded.ndim == 3 and padded.shape[1] == length:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_ct.networks import calling
 from torch_ct.networks.observer import observe
 from torch_ct.networks.readout_layers import Tap, Trace, automatic_taps, features_in, is_encoder_decoder, named_taps
+from torch_ct.problem.signatures import signature_of
 from torch_ct.rows.nested import is_nested, leaves, take_rows, to_device
 
 _SAME = 1e-5  # two passes of one shape that differ only in masked tokens agree to within this, and mostly exactly
@@ -183,7 +184,7 @@ class Calling:
 
     def __init__(self, backbone: nn.Module, example_inputs: Any, part: str) -> None:
         self._part, self._with_prompt = part, True
-        parameters = inspect.signature(backbone.get_submodule(part).forward).parameters
+        parameters = signature_of(backbone.get_submodule(part).forward).parameters
         self._positional = [name for name, parameter in parameters.items() if parameter.kind in _POSITIONAL]
         keys = list(example_inputs) if isinstance(example_inputs, Mapping) else []
         self._only_key = keys[0] if len(keys) == 1 else None

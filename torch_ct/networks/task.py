@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_ct.networks.calling import SHAPE_ERRORS
 from torch_ct.networks.note import are_numbers
 from torch_ct.problem.flags import ordinary_torch
+from torch_ct.problem.trials import trial_call
 from torch_ct.problem.warn import warn
 from torch_ct.rows.labels import in_order
 from torch_ct.rows.options import USUAL_IGNORE_INDEX, label_counts
@@ -163,7 +164,7 @@ def loss_on_logits(loss: Loss, link: str, outputs: int, device: torch.device) ->
 def _sees_shifts(loss: Callable[[Tensor, Tensor], Tensor], outputs: int, device: torch.device) -> bool:
     """Whether a log-softmax before the loss would change it. It does not change a cross-entropy."""
     for dtype, are_soft in product((torch.float64, torch.float32), (False, True)):  # it may hold tensors of a dtype
-        with suppress(*SHAPE_ERRORS), ordinary_torch(device):
+        with suppress(*SHAPE_ERRORS), ordinary_torch(device), trial_call():
             logits = torch.arange(2.0 * outputs, dtype=dtype, device=device).sin().view(2, outputs)
             targets = logits.softmax(1).flip(0) if are_soft else torch.arange(2, device=device)
             return not torch.allclose(loss(logits, targets), loss(logits.log_softmax(1), targets))

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_ct.problem.isolation import undisturbed
 from torch_ct.problem.losses import Proof
+from torch_ct.problem.repeats import repeatable
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.recorder import Recorder
 from torch_ct.proof.tracing.prove import prove
 
+_FEW_ROWS = 16  # a loss that draws random numbers is tried some thirty times, so on these alone
 _SAME_ROW_RTOL = 1e-10  # a row's float64 loss may round differently in a batch of another size, but no more than this
 _SAME_ROW_ATOL = 1e-13  # the same for a loss near zero, which may be a difference of terms near one
 
@@ -57,15 +61,24 @@ class UserLoss:
 
     def check_rows_are_independent(self, outputs: Tensor, targets: Tensor) -> None:
         """Rows are evaluated in chunks, so a loss that looks across them would not be the one that the user means."""
-        whole = self(outputs, targets)
+        few = partial(self, outputs[:_FEW_ROWS], targets[:_FEW_ROWS])
+        with undisturbed(nn.Module()):  # the loss keeps its own mode, since the user's loop calls it in that one
+            whole = repeatable(partial(self, outputs, targets), self._module, "loss", few)
         for part in (slice(0, 1), slice(1, None, 2)):
             if len(targets[part]):
                 alone = self(outputs[part], targets[part])
                 if not torch.allclose(whole[part], alone, _SAME_ROW_RTOL, _SAME_ROW_ATOL, equal_nan=True):
                     raise ValueError(
-                        "loss is random, or mixes rows (as broadcasting or a mean over the batch can): a row's loss "
-                        "must be its own alone. To weigh rows, pass class_weight= or sample_weight=."
+                        "loss is random, keeps state between calls, or mixes rows (as broadcasting or a mean over the "
+                        "batch can): a row's loss must be its own alone. To weigh rows, pass class_weight= or "
+                        "sample_weight=."
                     )
+
+    @property
+    def _module(self) -> nn.Module:
+        """The module that the function is, or is a method of, whose buffers may be state."""
+        owner = getattr(self.function, "__self__", self.function)
+        return owner if isinstance(owner, nn.Module) else nn.Module()
 
     def _recorder(self, outputs: Tensor) -> tuple[Recorder, Tensor]:
         leaf = outputs.detach().clone(memory_format=torch.contiguous_format).requires_grad_()

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torch_ct.driver.ranks import Ranks
 from torch_ct.kernels.row_losses import CustomLoss
+from torch_ct.problem.repeats import NotRepeatableError
+from torch_ct.problem.trials import trial_call
 from torch_ct.proof.user_loss import UserLoss, trial_logits
 from torch_ct.rows.labels import MAX_CLASSES, class_names
 from torch_ct.rows.options import LossOptions
@@ -155,7 +157,7 @@ class OwnLoss:
         """Whether the loss pushes an output from zero down for the target `no`, and up for `yes`, as on a logit."""
         targets = torch.tensor([no, yes], dtype=like.dtype).view(2, *[1] * (like.dim() - 1)).expand(2, *like.shape[1:])
         zeros = torch.zeros(targets[0].numel(), 2, dtype=torch.float64, device=self.device)
-        with suppress(*_WRONG_CALL):
+        with suppress(*_WRONG_CALL), trial_call():
             slopes = loss.evaluate(zeros, targets.to(self.device))[1]
             return bool((slopes[:, 0] > 0).all() and (slopes[:, 1] < 0).all())
         return False
@@ -179,7 +181,10 @@ def _first_that_works(attempts: list[Callable[[], Found]]) -> Found:
     errors: list[Exception] = []
     for attempt in attempts:
         try:
-            return attempt()
+            with trial_call():
+                return attempt()
+        except NotRepeatableError:
+            raise
         except _WRONG_CALL as error:
             errors.append(error)
     raise min(errors, key=lambda error: isinstance(error, IndexError))
