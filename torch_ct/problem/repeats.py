@@ -86,8 +86,9 @@ def require_draws_do_not_matter(
         if not all(same(first, other) for other in results):
             raise NotRepeatableError(
                 f"{what} depends on random numbers: two evaluations at the same parameters differ, so no bound can "
-                "hold. Remove augmentation, sampling and dropout that ignores eval mode, and call eval() on any "
-                "module outside `model`. Shuffling alone is fine, unless a row's loss depends on the rest of its batch."
+                "hold. Remove the randomness, such as augmentation, sampling or dropout that ignores eval mode, and "
+                "call eval() on any module outside `model`. Shuffling alone is fine, unless a row's loss depends on "
+                "the rest of its batch."
             )
 
 
