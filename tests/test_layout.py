@@ -9,7 +9,7 @@ import torch_ct
 PACKAGE = Path(torch_ct.__file__).parent
 # Imports point down this list. Every folder of the package must be on it, nested ones too.
 FOLDERS = [
-    "certifiers", "heads", "tuning", "tuning/inferred", "networks", "online", "rows", "driver",
+    "certifiers", "loop", "heads", "tuning", "tuning/inferred", "networks", "online", "rows", "driver",
     "methods", "methods/quasi_newton", "methods/paper", "kernels",
     "proof", "proof/tracing", "problem", "dual",
 ]  # fmt: skip
@@ -19,7 +19,7 @@ PROMISED = {
     "GroupDROCertifier", "GroupDROLoss", "HeadGap", "KLPenalty", "L1Penalty", "Polytope", "Simplex", "Status",
     "extract_features", "fit_head", "refit_head", "solve_saddle",
     "GroupReport", "GroupRow", "HeadFit", "PathPoint", "Readout", "SaddleResult",
-    "Evaluation", "EvaluationRow", "evaluate", "Limit",
+    "Evaluation", "EvaluationRow", "evaluate", "Limit", "GroupDROLoop", "LoopResult",
 }  # fmt: skip
 
 

@@ -12,6 +12,8 @@ from torch_ct.heads.gap import HeadGap
 from torch_ct.heads.refit import refit_head
 from torch_ct.heads.report import GroupReport, GroupRow
 from torch_ct.heads.result import HeadFit, PathPoint
+from torch_ct.loop.loop import GroupDROLoop
+from torch_ct.loop.result import LoopResult
 from torch_ct.networks.features import extract_features
 from torch_ct.networks.readout import Readout
 from torch_ct.online.loss import GroupDROLoss
@@ -33,6 +35,7 @@ __all__ = [
     "EvaluationRow",
     "GroupBalancedSampler",
     "GroupDROCertifier",
+    "GroupDROLoop",
     "GroupDROLoss",
     "GroupReport",
     "GroupRow",
@@ -41,6 +44,7 @@ __all__ = [
     "KLPenalty",
     "L1Penalty",
     "Limit",
+    "LoopResult",
     "PathPoint",
     "Polytope",
     "Readout",

@@ -1,13 +1,13 @@
 """The one account of a run: its passes and time, what is left of its budget, its progress, and Ctrl-C."""
 
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 from torch_ct.driver.board import write_scalars
+from torch_ct.driver.interrupts import deferred_ctrl_c
 from torch_ct.driver.progress import progress_bar
 from torch_ct.driver.ranks import Ranks
 from torch_ct.problem.tolerance import Budget, Passes
@@ -96,20 +96,9 @@ class Ledger:
     @contextmanager
     def _ctrl_c_between_passes(self) -> Iterator[None]:
         """Several ranks must leave at the same collective, so there the first Ctrl-C only asks for a stop."""
-        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        defers = self.ranks.size > 1 and usual and threading.current_thread() is threading.main_thread()
-
-        def ask_to_stop(*_: object) -> None:
-            self.interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
         try:
-            if defers:
-                signal.signal(signal.SIGINT, ask_to_stop)
-            yield
+            with deferred_ctrl_c(partial(setattr, self, "interrupted", True)) if self.ranks.size > 1 else nullcontext():
+                yield
         except KeyboardInterrupt:
             self.interrupted = True
             raise
-        finally:
-            if defers:
-                signal.signal(signal.SIGINT, signal.default_int_handler)

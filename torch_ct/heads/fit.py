@@ -207,11 +207,11 @@ def fit_head(
     )
 
 
-def check_options(**keywords: Any) -> None:
+def check_options(**keywords: Any) -> FitOptions:
     """Raise what `fit_head` would raise for these keywords whatever the data. `validation` is only compared to None."""
     arguments = inspect.signature(fit_head).bind(None, None, None, **keywords)
     arguments.apply_defaults()
-    FitOptions(**arguments.arguments)
+    return FitOptions(**arguments.arguments)
 
 
 def _follow_path(

@@ -52,7 +52,7 @@ _ARGUMENTS: dict[str, Callable[[Any], list[Any]]] = {
 
 def write(result: Any, file: File, classes: Mapping[str, type]) -> None:
     """`classes` are those that the result may hold, by their tags in the file."""
-    content, buffer = _encode(result, {kind: tag for tag, kind in classes.items()}), io.BytesIO()
+    content, buffer = encode(result, {kind: tag for tag, kind in classes.items()}), io.BytesIO()
     torch.save({"format": FORMAT, "format_version": FORMAT_VERSION, "fit": content, "sha256": _hash(content)}, buffer)
     if isinstance(file, str | os.PathLike):
         replace_file(Path(os.path.realpath(file)), buffer.getvalue())
@@ -78,7 +78,7 @@ def read(file: File, classes: Mapping[str, type]) -> Any:
         raise ValueError(f"{file} has format_version {version!r}; this torch_ct reads {FORMAT_VERSION}. Upgrade it.")
     if not is_whole:
         raise ValueError(f"{file} is damaged: what it holds does not match its checksum")
-    return _decode(record["fit"], classes)
+    return decode(record["fit"], classes)
 
 
 def _hash(content: Any) -> str:
@@ -86,16 +86,17 @@ def _hash(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, default=lambda tensor: hash_tensors([tensor])).encode()).hexdigest()
 
 
-def _encode(value: Any, tags: Mapping[type, str]) -> Any:
+def encode(value: Any, tags: Mapping[type, str]) -> Any:
+    """The value as numbers, text, lists, dicts and tensors. `tags` names the classes that it may hold."""
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, Tensor):
         return value.detach().to("cpu", copy=True)
     if isinstance(value, list):
-        return [_encode(item, tags) for item in value]
+        return [encode(item, tags) for item in value]
     tag, parts = _parts(value, tags)
-    return {tag: _encode(parts, tags)}
+    return {tag: encode(parts, tags)}
 
 
 def _parts(value: Any, tags: Mapping[type, str]) -> tuple[str, Any]:
@@ -120,13 +121,13 @@ def _parts(value: Any, tags: Mapping[type, str]) -> tuple[str, Any]:
     )
 
 
-def _decode(value: Any, classes: Mapping[str, type]) -> Any:
+def decode(value: Any, classes: Mapping[str, type]) -> Any:
     if isinstance(value, list):
-        return [_decode(item, classes) for item in value]
+        return [decode(item, classes) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, parts),) = value.items()
-    parts = _decode(parts, classes)
+    parts = decode(parts, classes)
     if tag in classes:
         return _restored(classes[tag], parts)
     if tag in _ARGUMENTS:

@@ -24,7 +24,7 @@ from torch_ct.rows.data import HeadData
 from torch_ct.tuning.held_out import estimates
 from torch_ct.tuning.inferred.inference import Inference
 from torch_ct.tuning.limits import LimitSearch
-from torch_ct.tuning.rounds import CrossFit, Search
+from torch_ct.tuning.rounds import CrossFit, Search, Verdict
 from torch_ct.tuning.stack import BIAS_DECAY, Stack
 from torch_ct.tuning.whitening import Whitening
 from torch_ct.tuning.worst_group import WorstGroupSearch
@@ -39,6 +39,7 @@ class Tuner:
     Attributes:
         offsets: Those of the certified problem.
         held_out: Each group's held-out rates under the choice, if there are any.
+        verdict: What the search made of the choice's held-out predictions, if it got so far.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Tuner:
         )
         self.offsets = np.zeros(len(data.names))
         self.held_out: list[Rates] | None = None
+        self.verdict: Verdict | None = None
 
     def fit(self, layout: HeadLayout, anchor: Tensor, start: Tensor, settings: Mapping[str, Any]) -> FittedHead:
         """Search until the end, the budget or Ctrl-C, and certify with what is left. `start` is the first best head."""
@@ -68,7 +70,7 @@ class Tuner:
         self._run_search(anchor)
         if (best := self._search.best) is not None:
             decay, weights, losses = best.setting.decay, best.setting.weights, best.training_losses
-            self.held_out = estimates(self._cross_fit.rows, best.verdict.wrong)
+            self.verdict, self.held_out = best.verdict, estimates(self._cross_fit.rows, best.verdict.wrong)
             if best.setting.cell_weights is not None:
                 data = data.reweighted(best.setting.cell_weights)
                 settings["cell_weights"] = best.setting.cell_weights.tolist()

@@ -3,11 +3,12 @@
 from contextlib import nullcontext, suppress
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_ct.networks import calling
 from torch_ct.networks.head import UnfitHeadError
-from torch_ct.networks.head_view import HeadView
+from torch_ct.networks.head_view import HeadView, by_example
 from torch_ct.networks.last_layer import find_head, warn_unless_shown
 from torch_ct.networks.observer import LastLink
 from torch_ct.problem.warn import warn
@@ -35,7 +36,7 @@ class Outputs:
         self._model, self._head, self._watches = model, head, not as_returned
         self._view: HeadView | None = None
         self._is_first, self._blends = True, False  # it blends if it does more to probabilities, as an ensemble does
-        self.class_axis, self.link = -1, "identity"
+        self.class_axis, self.link, self._is_logarithm = -1, "identity", False
 
     def read(self, batch: Batch) -> Tensor:
         """The outputs, as (examples, *positions, outputs)."""
@@ -46,6 +47,7 @@ class Outputs:
         if link is not None:
             if (logits := link.behind(output)) is not None:
                 output, self.link = logits, link.name.replace("log_sigmoid", "sigmoid")
+                self._is_logarithm = link.name.startswith("log_")
             elif self._is_first:
                 self._watches, self._blends = False, link.name in ("softmax", "sigmoid")
             else:
@@ -56,7 +58,25 @@ class Outputs:
                 with suppress(UnfitHeadError):
                     self.class_axis = find_head(self._model, None, batch.inputs, batch.targets)[0].class_axis
         self._is_first = False
-        return output.reshape(len(batch.targets), -1) if output.ndim < 2 else output.movedim(self.class_axis, -1)
+        return self._classes_last(output, len(batch.targets))
+
+    def logits_in(self, returned: Any, examples: int) -> Tensor:
+        """For training, after `settle`: the same logits from what the model has `returned`, with their gradient."""
+        view = self._view
+        if view is not None and view.shown is None:
+            raise ValueError("the model does not return the logits of head=, so fit cannot train it. Write the loop.")
+        link = self.link if view is None else view.link
+        output = calling.returned_tensors(returned)[0 if view is None else view.shown or 0]
+        if view is None:
+            output = self._classes_last(_unflattened(output, examples), examples)
+        else:
+            output = by_example(output, examples, view.head.outputs, view.class_axis)
+        if link == "log_softmax" or (link == "identity" and not self._are_probabilities):
+            return output
+        output = output.to(torch.promote_types(output.dtype, torch.float32))
+        output, limits = output.exp() if self._is_logarithm else output, torch.finfo(output.dtype)
+        is_softmax = link == "softmax" or (link == "identity" and self._exclusive)
+        return output.clamp(min=limits.tiny).log() if is_softmax else output.logit(limits.eps)
 
     def settle(self, sample: Tensor, loss: Any) -> None:
         """Decide from the first rows x outputs whether they are probabilities, behind which no logits were seen."""
@@ -80,6 +100,9 @@ class Outputs:
             raise ValueError(_CHANGES_FORM)
         logs = rows.log().clamp(min=_LEAST_LOG)
         return logs if self._exclusive else logs - (-rows).log1p().clamp(min=_LEAST_LOG)
+
+    def _classes_last(self, output: Tensor, examples: int) -> Tensor:
+        return output.reshape(examples, -1) if output.ndim < 2 else output.movedim(self.class_axis, -1)
 
     def _named_view(self, batch: Batch) -> HeadView | None:
         """None if the model changes that layer's logits and returns them, since its predictions are to be scored."""
@@ -111,5 +134,10 @@ class Outputs:
         output = tensors[0] if tensors else calling.output_tensor(returned)
         if not output.is_floating_point():
             raise TypeError(f"the model returned {output.dtype}; it must return logits or probabilities, not labels")
-        is_flattened = output.ndim == 2 and len(output) > examples and not len(output) % examples
-        return output.unflatten(0, (examples, -1)) if is_flattened else output
+        return _unflattened(output, examples)
+
+
+def _unflattened(output: Tensor, examples: int) -> Tensor:
+    """A model may have flattened its examples and their positions together."""
+    is_flattened = output.ndim == 2 and len(output) > examples and not len(output) % examples
+    return output.unflatten(0, (examples, -1)) if is_flattened else output

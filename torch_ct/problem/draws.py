@@ -32,18 +32,29 @@ class Generators:
         """A value that changes with each draw from one of torch's generators."""
         return [state.numpy().tobytes() for state in self._torch_states()]
 
+    def states(self) -> dict[str, Any]:
+        """Each generator's state, by name. An accelerator's name is its type and its place among the devices."""
+        host, *others = self._torch_states()
+        states = {"python": random.getstate(), "numpy": np.random.get_state(legacy=False), "cpu": host}
+        return states | {f"{d.type} {i}": state for i, (d, state) in enumerate(zip(self._devices, others, strict=True))}
+
+    def set_states(self, states: dict[str, Any]) -> None:
+        """An accelerator that has no state among them is left as it is."""
+        random.setstate(states["python"])
+        np.random.set_state(states["numpy"])
+        torch.set_rng_state(states["cpu"])
+        for place, device in enumerate(self._devices):
+            if (state := states.get(f"{device.type} {place}")) is not None:
+                torch.get_device_module(device).set_rng_state(state, device)
+
     @contextmanager
     def kept(self) -> Iterator[None]:
         """Put every generator back afterwards."""
-        python, numpy, (host, *others) = random.getstate(), np.random.get_state(legacy=False), self._torch_states()
+        states = self.states()
         try:
             yield
         finally:
-            random.setstate(python)
-            np.random.set_state(numpy)
-            torch.set_rng_state(host)
-            for device, state in zip(self._devices, others, strict=True):
-                torch.get_device_module(device).set_rng_state(state, device)
+            self.set_states(states)
 
     def seed(self, seed: int) -> None:
         random.seed(seed)

@@ -40,6 +40,7 @@ class GroupTable(Mapping[Hashable, Row]):
     columns: ClassVar[Mapping[str, str]]
     confidence = CONFIDENCE
     scored_on: str
+    footnote = ""  # printed below the table
 
     def __init__(self, rows: Mapping[Hashable, Row]) -> None:
         self._rows = dict(rows)
@@ -60,7 +61,7 @@ class GroupTable(Mapping[Hashable, Row]):
             if any(value is not None for value in values):
                 printed.append([title, *(_cell(value, number_format) for value in values)])
         printed.append(["", *("<- worst" if getattr(row, "worst", False) else "" for row in self.values())])
-        return _side_by_side(["group", *readable_names(self).values()], printed)
+        return f"{_side_by_side(['group', *readable_names(self).values()], printed)}\n{self.footnote}".rstrip("\n")
 
     @property
     def rates(self) -> RateTable:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from torch_ct.problem.warn import warn
 from torch_ct.rows.labels import INFER, MAX_GROUPS, Membership, check_group_count, in_order, warn_of_groups
 from torch_ct.rows.nested import describe, has_rows, take_rows
 from torch_ct.rows.options import label_counts
-from torch_ct.rows.samplers import find_fault, find_shard, generators_restored, real_rows
+from torch_ct.rows.samplers import Shard, find_fault, find_shard, generators_restored, real_rows
 from torch_ct.rows.tables import as_array, column_names, select_columns, warn_if_misaligned
 
 Unpack = Callable[[Any], tuple[Any, Any, Any]]
@@ -50,6 +50,9 @@ class Batches:
     Groups in several columns come as one matrix. Once a batch is read, `group_names` has those columns' names, if any,
     and `in_columns` says that they came as columns, and not as a matrix. With `infer_groups`, a batch may have no
     groups, which then are NaN.
+
+    `is_whole` says that a pass has every row once. If the loader is `quiet`, nothing else does. One that is read
+    `as_given`, as for training, is also quiet: it keeps its padding, and its generators move on.
     """
 
     def __init__(
@@ -58,24 +61,32 @@ class Batches:
         unpack: Unpack | None = None,
         ranks: Ranks | None = None,
         infer_groups: bool = False,
+        *,
+        quiet: bool = False,
+        as_given: bool = False,
     ) -> None:
         if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
             raise TypeError(f"loader must be a DataLoader or another iterable of batches; got {describe(loader)}")
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function from a batch to (inputs, targets, groups); got {unpack!r}")
-        self.loader, self._unpack, self._shard = loader, unpack, find_shard(loader)
+        self.loader, self._unpack, self._shard = loader, unpack, Shard() if as_given else find_shard(loader)
+        self._as_given = as_given
         self._collates = unpack is None and getattr(loader, "collate_fn", None) is default_collate
         self.group_names: list[Hashable] | None = None
         self.in_columns, self._infer_groups = False, infer_groups
         among_ranks = dist.is_available() and dist.is_initialized() if ranks is None else ranks.size > 1
         fault = find_fault(loader, self._shard, may_be_partial=among_ranks)
         self.rows_are_random = fault is not None and fault.is_random
+        is_partial = ranks is not None and self._shard.parts > ranks.size
+        self.is_whole = fault is None and not is_partial
+        if quiet or as_given:
+            return
         if fault is not None:
             warn(
                 f"the loader {fault.cause}, so the result will cover only the rows that it gave. "
                 "Pass a plain DataLoader over the whole data set."
             )
-        if ranks is not None and self._shard.parts > ranks.size:
+        if is_partial:
             warn(
                 f"the loader reads one of {self._shard.parts} shards, so the result will not cover the whole data "
                 "set. Pass the process_group of all the shards, or a loader without a distributed sampler."
@@ -83,7 +94,7 @@ class Batches:
 
     def __iter__(self) -> Generator[Batch, None, None]:
         seen, to_join = 0, False
-        with generators_restored(self.loader):
+        with nullcontext() if self._as_given else generators_restored(self.loader):
             for number, raw in enumerate(self.loader):
                 inputs, targets, groups = self._split(raw)
                 if self._is_transposed(targets):
@@ -93,11 +104,11 @@ class Batches:
                     continue
                 groups = np.full(rows, np.nan) if groups is None else groups
                 if not seen:
-                    to_join, self.group_names = _are_columns(groups, rows, self._collates), column_names(groups)
+                    to_join, self.group_names = are_columns(groups, rows, self._collates), column_names(groups)
                     self.in_columns = to_join or self.group_names is not None
                     warn_if_misaligned(inputs=inputs, targets=targets, groups=groups)
                 groups = select_columns(groups, self.group_names, "a batch's groups")
-                batch = Batch(inputs, targets, _joined(groups) if to_join else groups)
+                batch = Batch(inputs, targets, joined(groups) if to_join else groups)
                 if _length(batch.groups, "groups") != rows:
                     raise ValueError(f"a batch has {rows} targets but {len(batch.groups)} groups. {MEND}")
                 if not seen:
@@ -154,7 +165,7 @@ def _first_rows(batch: Batch, rows: int) -> Batch:
     return Batch(*(take_rows(part, slice(rows)) for part in batch))
 
 
-def _are_columns(groups: Any, rows: int, collated: bool) -> bool:
+def are_columns(groups: Any, rows: int, collated: bool) -> bool:
     """Collating rows whose group is a tuple or a dict of attributes gives one column for each attribute."""
     if isinstance(groups, Mapping):
         return True
@@ -164,7 +175,8 @@ def _are_columns(groups: Any, rows: int, collated: bool) -> bool:
     return is_full and (collated or len(groups) != rows or any(isinstance(part, torch.Tensor) for part in groups))
 
 
-def _joined(columns: Any) -> np.ndarray:
+def joined(columns: Any) -> np.ndarray:
+    """Columns of attributes as one matrix, rows x attributes."""
     parts = columns.values() if isinstance(columns, Mapping) else columns
     arrays = [as_array(part, "groups") for part in parts]
     are_alike = len({array.dtype for array in arrays}) == 1

@@ -2,8 +2,9 @@
 
 import copy
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import (
+    BatchSampler,
     DataLoader,
     DistributedSampler,
     IterableDataset,
@@ -116,6 +118,38 @@ def unshuffled(loader: Any) -> Any:
     return DataLoader(loader.dataset, **{name: getattr(loader, name) for name in names})
 
 
+def to_read_whole(loader: Any) -> Any:
+    """A `DataLoader` as one that does not shuffle, keeps its last batch, and has workers of its own."""
+    if type(loader) is not DataLoader:
+        return loader
+    twin = copy.copy(unshuffled(loader))
+    vars(twin).update(drop_last=False, persistent_workers=False, _iterator=None)
+    if type(batches := twin.batch_sampler) is BatchSampler:
+        vars(twin)["batch_sampler"] = BatchSampler(batches.sampler, batches.batch_size, drop_last=False)
+    return twin
+
+
+def set_epoch(loader: Any, epoch: int) -> None:
+    """Tell the epoch to each part that shuffles by it, as a `DistributedSampler` does."""
+    for part in (*_parts(loader), getattr(loader, "dataset", None)):
+        if callable(setter := getattr(part, "set_epoch", None)):
+            setter(epoch)
+
+
+def own_generators(loader: Any) -> Iterator[tuple[str, Callable[[], Any], Callable[[Any], object]]]:
+    """For each random generator of the loader, its samplers and its data set: a name, and its state's accessors."""
+    for place, owner in enumerate((*_parts(loader), getattr(loader, "dataset", None))):
+        for attribute, value in getattr(owner, "__dict__", {}).items():
+            name = f"{place}.{attribute} {type(value).__name__}"
+            if isinstance(value, torch.Generator | np.random.RandomState):
+                yield name, value.get_state, value.set_state
+            elif isinstance(value, np.random.Generator):
+                bits = value.bit_generator
+                yield name, partial(getattr, bits, "state"), partial(setattr, bits, "state")
+            elif type(value) is random.Random:
+                yield name, value.getstate, value.setstate
+
+
 def starts_afresh(loader: Any) -> bool:
     """Whether a pass may be left unfinished: that of a list, or of a `DataLoader` made of torch's own parts."""
     if type(loader) is not DataLoader or isinstance(loader.dataset, IterableDataset):
@@ -127,14 +161,8 @@ def starts_afresh(loader: Any) -> bool:
 def generators_restored(loader: Any) -> Iterator[None]:
     """Leave the random generators that the loader, its samplers and its data set own as they were."""
     with ExitStack() as stack:
-        for owner in (*_parts(loader), getattr(loader, "dataset", None)):
-            for value in getattr(owner, "__dict__", {}).values():
-                if isinstance(value, torch.Generator | np.random.RandomState):
-                    stack.callback(value.set_state, value.get_state())  # type: ignore[arg-type]
-                elif isinstance(value, np.random.Generator):
-                    stack.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
-                elif type(value) is random.Random:
-                    stack.callback(value.setstate, value.getstate())
+        for _, read, write in own_generators(loader):
+            stack.callback(write, read())
         if _is_accelerate(loader, "DataLoaderShard") or _is_accelerate(loader, "DataLoaderDispatcher"):
             stack.callback(setattr, loader, "iteration", loader.iteration)  # the seed of its next shuffle
         yield

@@ -13,7 +13,7 @@ from torch_ct.problem.warn import warn
 from torch_ct.rows.data import HeadData
 from torch_ct.rows.labels import encode, in_order, positions_in
 from torch_ct.tuning.copies import fingerprints, originals
-from torch_ct.tuning.splits import DEFAULT_FOLDS, is_splitter, split
+from torch_ct.tuning.splits import DEFAULT_FOLDS, ScoredFrom, is_splitter, split
 
 _MOST_IDS = 10  # more ids than this are dealt into the default folds
 _STRAY_COPIES = 0.01  # so large a share of duplicates is in many a clean table
@@ -163,7 +163,10 @@ def _differ_beyond_chance(pool: _Pool, sets: np.ndarray, original: np.ndarray) -
 
 def _dealt(pool: _Pool, folds: Any, original: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Each row's fold and set, from a count or from ids."""
-    data = pool.data
+    data, is_scored = pool.data, np.ones(len(original), dtype=bool)
+    if isinstance(folds, ScoredFrom):
+        is_late, folds = pool.join(data.features.examples()[0][pool.rows] >= folds.first), DEFAULT_FOLDS
+        is_scored = is_late[original] if is_late[original].any() else is_scored  # a copy of an early row is not new
     if isinstance(folds, Integral):
         count, sets = int(folds), None if pool.token_sets is None else pool.token_sets[original]
         if count > (examples := len(np.unique(pool.examples))):
@@ -184,7 +187,9 @@ def _dealt(pool: _Pool, folds: Any, original: np.ndarray) -> tuple[np.ndarray, n
         keys = keys * (pool.classes.max() + 1) + pool.classes[pool.members]
     strata = np.full(units.max() + 1, np.iinfo(np.int64).max)
     np.minimum.at(strata, units[pool.members], keys)
-    return np.lexsort((np.random.default_rng(0).random(len(strata)), strata)).argsort()[units] % count, sets
+    strata[units[~is_scored]] = -1
+    dealt = np.lexsort((np.random.default_rng(0).random(len(strata)), strata)).argsort()[units] % count
+    return np.where(is_scored, dealt, -1), sets
 
 
 def _without_unseen_classes(pool: _Pool, scorers: np.ndarray, trains: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The forms of `folds=`, and the splits that a splitter or index pairs give."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from types import SimpleNamespace
 from typing import Any
@@ -13,12 +14,19 @@ from torch_ct.rows.tables import as_array
 DEFAULT_FOLDS = 5
 
 
+@dataclass(frozen=True)
+class ScoredFrom:
+    """The default folds, of each rank's examples from the `first` on. The earlier ones are never held out."""
+
+    first: int
+
+
 def parse_folds(folds: Any) -> Any:
     """A count, a splitter, or an id for each row or example. Index pairs become a splitter."""
     folds = list(folds) if isinstance(folds, Iterator) else DEFAULT_FOLDS if folds is None else folds
     if isinstance(folds, Integral) and folds < 2:
         raise ValueError(f"folds must be at least 2; got {folds!r}")
-    if isinstance(folds, Integral) or is_splitter(folds):
+    if isinstance(folds, Integral | ScoredFrom) or is_splitter(folds):
         return folds
     if isinstance(folds, str | Mapping) or not hasattr(folds, "__len__") or isinstance(folds, type):
         raise TypeError(

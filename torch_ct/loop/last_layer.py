@@ -1,0 +1,71 @@
+"""Give the trained network its final head, from as many rows as a certificate can be about."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torch_ct.heads.refit import refit_head
+from torch_ct.heads.result import HeadFit
+from torch_ct.loop.survey import Survey
+from torch_ct.loop.task import Task
+from torch_ct.networks.head import Head
+from torch_ct.problem.warn import warn
+from torch_ct.rows.batches import Batch, Batches, named_groups
+from torch_ct.rows.tables import select_columns
+from torch_ct.tuning.splits import ScoredFrom
+
+Rows = Literal["training and validation", "validation", "one draw of validation"]
+
+_MOST_FEATURES = 2**28  # numbers, or a gigabyte in float32
+
+
+class LastLayer(NamedTuple):
+    fit: HeadFit
+    rows: Rows
+    anchor: dict[str, Tensor] | None
+
+
+def fit_last_layer(task: Task, head: Head, training: Survey, validation: Survey, **options: Any) -> LastLayer:
+    """Only validation rows are ever held out, since the network has seen the others. A collective.
+
+    The training rows take part if their loader gives the same ones at every pass. Otherwise nobody could check a
+    certificate about them. What they taught is then kept by a ridge that pulls toward the trained head.
+    """
+    assert validation.batches is not None
+    options, trained = options | task.options | {"tune": True}, head.read()
+    is_random = validation.digests is not None and validation.examples_again() is None
+    if is_random:
+        warn(
+            "validation gives other rows at each pass, so the certificate is about one draw of them, which you cannot "
+            "check. Turn off its augmentation."
+        )
+    fits_in_memory = (training.rows + validation.rows) * trained.weight.shape[1] <= _MOST_FEATURES
+    may_join = fits_in_memory and not is_random and not validation.is_mostly_in(training)
+    if may_join and (examples := training.examples_again()) is not None:
+        assert training.batches is not None
+        both = _OneAfterAnother([training.batches, validation.batches], task.validation.group_names)
+        try:
+            fit = refit_head(task.model, both, folds=ScoredFrom(examples), **options)
+            return LastLayer(fit, "training and validation", None)
+        except ValueError as error:
+            warn(f"the last layer is fitted to the validation rows alone. With the training rows, {error}")
+    anchor = trained.state_dict()
+    fit = refit_head(task.model, validation.batches.loader, anchor=True, unpack=task.unpack, **options)
+    return LastLayer(fit, "one draw of validation" if is_random else "validation", anchor)
+
+
+@dataclass(frozen=True)
+class _OneAfterAnother:
+    """A loader of the batches of several, whose groups have these `columns` if they come as a table."""
+
+    parts: list[Batches]
+    columns: list[Any] | None
+
+    def __iter__(self) -> Iterator[Batch]:
+        for batches in self.parts:
+            for inputs, targets, groups in batches:
+                named = named_groups(groups, batches.group_names) if isinstance(groups, np.ndarray) else groups
+                yield Batch(inputs, targets, select_columns(named, self.columns, "groups"))

@@ -1,0 +1,76 @@
+"""Score the model as it now is on the validation rows, in one forward pass, and leave it as it was."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_ct.driver.ledger import Ledger
+from torch_ct.heads.evaluate import evaluate
+from torch_ct.heads.evaluation import Evaluation, accuracies_in
+from torch_ct.heads.fit import check_options
+from torch_ct.heads.network import HeadRows
+from torch_ct.heads.report import accuracies_of
+from torch_ct.heads.scoring import score
+from torch_ct.heads.tuned import Tuner
+from torch_ct.loop.history import ByGroup, Epoch
+from torch_ct.loop.task import Task
+from torch_ct.networks.calling import observing
+from torch_ct.problem.flags import ordinary_torch
+from torch_ct.proof.certificate import Status
+from torch_ct.rows.data import HeadData
+from torch_ct.tuning.scaling import tuned_layout
+
+_TOL = 1e-4  # an epoch's head is only looked at, so it needs no finer gap
+
+
+def evaluation_of(task: Task) -> Evaluation:
+    return evaluate(task.model, task.validation.loader, unpack=task.unpack, **task.options)
+
+
+def score_as_trained(task: Task) -> Epoch:
+    """The score is the worst group's loss. A collective."""
+    report = evaluation_of(task)
+    losses = {name: row.loss for name, row in report.items() if row.size}
+    accuracies = {name: row.accuracy for name, row in report.items() if row.accuracy is not None}
+    return Epoch(losses=losses, accuracies=accuracies, score=float(np.max(list(losses.values()))))
+
+
+def score_with_tuned_head(task: Task, rows: HeadRows) -> Epoch:
+    """The score is what `tune=True` minimizes on held-out rows, for a head that is pulled toward the trained one.
+
+    For class labels, that is the expected error of the worst group, with a part of the overall error. It moves far
+    less by chance than the lowest accuracy does. A collective.
+    """
+    present = rows.head.read()
+    options = check_options(
+        loss=rows.loss, classes=rows.classes, bias=present.bias is not None, num_outputs=rows.head.outputs,
+        ignore_index=task.network.ignore_index, tune=True, tol=_TOL, process_group=task.ranks.group,
+    )  # fmt: skip
+    ledger = Ledger(task.ranks, options.budget)
+    with observing(task.model), ordinary_torch(present.weight.device):
+        data = HeadData(*rows.arguments, options.loss, task.ranks)
+        tuner, layout = Tuner(data, None, options, ledger, None), tuned_layout(data, None, present.weight.dtype)
+        anchor = layout.read(present.state_dict(), "the model's head", data.losses.table.device)
+        certificate = tuner.fit(layout, anchor, layout.round(anchor), {}).certificate
+        if ledger.interrupted or certificate.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        as_trained = score(data, layout.build(anchor, data.features.device))
+        accuracies = accuracies_of(data, as_trained.hits) if data.targets.have_accuracy else ()
+    assert tuner.verdict is not None
+    names, sizes = data.names, data.sizes
+    return Epoch(
+        losses=_by_group(names, sizes, as_trained.losses),
+        accuracies=_by_group(names, sizes, accuracies),
+        tuned_losses=_by_group(names, sizes, tuner.verdict.losses),
+        tuned_accuracies=_by_group(names, sizes, () if tuner.held_out is None else accuracies_in(tuner.held_out)[0]),
+        lower=certificate.lower,
+        upper=certificate.upper,
+        score=float(tuner.verdict.cost),
+    )
+
+
+def _by_group(names: Sequence[Hashable], sizes: np.ndarray, values: Iterable[Any]) -> ByGroup:
+    """For the groups that have rows and a value."""
+    figures = zip(names, sizes, values, strict=False)
+    return {name: float(value) for name, size, value in figures if size and not np.isnan(value)}
