@@ -93,7 +93,7 @@ def test_a_checkpoint_of_another_problem_is_refused_by_name(other, named):
     assert torch.equal(flat(model), before) and stranger.solve().certified
 
 
-@pytest.mark.parametrize("state", [{"state": {}, "param_groups": []}, {"format_version": 4}])
+@pytest.mark.parametrize("state", [{"state": {}, "param_groups": []}, {"format_version": 5}])
 def test_another_format_is_refused(state):
     with pytest.raises(ValueError, match="format_version"):
         build()[1].load_state_dict(state)

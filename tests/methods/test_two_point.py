@@ -6,7 +6,7 @@ from tests.games import Game
 from tests.linear_models import LinearTask, logistic
 from torch_ct import GroupDROCertifier, solve_saddle
 from torch_ct.methods.paper.two_point import INNER_SOLVERS, TwoPoint
-from torch_ct.proof.bracket import Bracket
+from torch_ct.proof.bracket import ProvenBracket
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -15,7 +15,7 @@ def test_the_outer_potential_never_rises(seed):
     game = Game(seed, mu=0.02)
     oracle, (start, _), best_x, optimum = game.oracle(), game.random_point(), game.solution()[0], game.optimum()
     method = TwoPoint(
-        oracle, Bracket.start(oracle.problem, start), 1.0, game.chi, True, start, start, game.domain.interior
+        oracle, ProvenBracket.start(oracle.problem, start), 1.0, game.chi, True, start, start, game.domain.interior
     )
     potentials = []
     while method.steps or not potentials:

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.games import Game
-from torch_ct.proof.bracket import Bracket
+from torch_ct.proof.bracket import ProvenBracket
 from torch_ct.proof.lower import LowerModel
 
 
@@ -47,7 +47,7 @@ def test_the_best_share_beats_a_grid(seed):
 
 def test_a_model_outside_the_domain_or_not_finite_is_ignored():
     game = Game(0)
-    bracket = Bracket.start(game.oracle().problem, game.start)
+    bracket = ProvenBracket.start(game.oracle().problem, game.start)
     for value, y in ((0.0, 1.001), (np.nan, 0.0), (np.inf, 0.0)):
         bracket.transport(LowerModel(torch.tensor(value), game.start, np.full(2, y)))
     assert bracket.lower == -np.inf

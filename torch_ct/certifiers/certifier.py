@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from torch_ct.certifiers import checkpoint
+from torch_ct.certifiers import stored
 from torch_ct.certifiers.session import Session, SessionSlot
 from torch_ct.certifiers.sources import Source
 from torch_ct.certifiers.subject import ModelSubject, Task, trainable
@@ -182,7 +182,7 @@ class Certifier(torch.optim.Optimizer):
         group = self.param_groups[0] | {"params": tensors}
         if "initial_lr" not in group:  # `torch.distributed.checkpoint` would ask for it in older files too
             del group["lr"]
-        state_dict = checkpoint.as_state_dict(state, group)
+        state_dict = stored.as_state_dict(state, group)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             state_dict = _after(post_hook, self, state_dict)
         return state_dict
@@ -194,12 +194,12 @@ class Certifier(torch.optim.Optimizer):
             state_dict: What `state_dict` returned, in this or an earlier release.
 
         Raises:
-            ValueError: If it is of another problem or of other data, which a few passes check. Nothing changes then.
+            ValueError: If it is damaged, or of another problem or other data. Nothing changes then.
         """
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = _after(pre_hook, self, dict(state_dict))
         session = self._session
-        session.load(session.task.ranks.together(lambda: checkpoint.from_state_dict(state_dict)))
+        session.load(*session.task.ranks.together(lambda: stored.from_state_dict(state_dict)))
         saved = (state_dict.get("param_groups") or [{}])[0]
         self.param_groups[0] |= {key: saved[key] for key in ("lr", "initial_lr") if key in saved}
         self.param_groups[0]["params"] = list(session.subject.trainable.values())

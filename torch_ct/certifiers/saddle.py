@@ -14,7 +14,7 @@ from torch_ct.certifiers.saddle_subject import SaddleSubject
 from torch_ct.driver.board import Board
 from torch_ct.driver.ledger import Ledger
 from torch_ct.driver.ranks import Ranks
-from torch_ct.driver.run import Controls, Result, Run
+from torch_ct.driver.run import Controls, Run
 from torch_ct.dual.domains import Domain, finite_array
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.methods.paper.localizer import MAX_DIMENSION
@@ -24,7 +24,6 @@ from torch_ct.problem.tolerance import Budget, Tolerance, number
 from torch_ct.proof.certificate import Certificate
 from torch_ct.proof.checker import labelled, warn_unless_certified
 from torch_ct.proof.mixed import MixedDtypes
-from torch_ct.proof.rounding import AnotherFunctionError
 
 
 @dataclass(frozen=True)
@@ -127,17 +126,10 @@ def solve_saddle(
             parameters.write(projection(parameters.read()))
             check_projection(projection, parameters.read())
         response = None if best_response is None else partial(_response, best_response, parameters, domain)
-
-        def solve(native: str | None) -> Result:
-            subject = SaddleSubject(
-                f, parameters, domain, mu, projection, response, oracle_error, autocast, ledger.passes, native
-            )
-            return Run(subject, subject.problem.feasible(parameters.read()), controls, ledger).solve()
-
-        try:
-            result = solve(None)
-        except AnotherFunctionError:
-            result = solve("code that takes another path when it is recorded")
+        subject = SaddleSubject(
+            f, parameters, domain, mu, projection, response, oracle_error, autocast, ledger.passes, None
+        )
+        result = Run(subject, subject.start, controls, ledger).solve()
         (x,) = parameters.as_stored(result.x)
     certificate, y = labelled(result.certificate, [x]), result.bounds.weights
     warn_unless_certified(certificate)

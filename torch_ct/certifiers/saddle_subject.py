@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ct.driver.run import Subject
 from torch_ct.driver.solver import Solver
+from torch_ct.driver.subject import Recorded, Settled
 from torch_ct.dual.domains import Domain
 from torch_ct.methods.paper.response import Response
 from torch_ct.problem.isolation import Scene
@@ -33,7 +33,7 @@ _RANDOM = "f is random: two evaluations at one point differ, so no bound can hol
 _CAUSE = "Does f keep state between calls, or depend on whether gradients are on?"
 
 
-class SaddleSubject(Subject):
+class SaddleSubject(Recorded, Settled):
     """`parameters` holds one tensor, the x that `f` receives. `native` is a reason not to rely on a recording."""
 
     plain_passes = 4  # a plain and an exact one, at each of two values of y
@@ -51,6 +51,7 @@ class SaddleSubject(Subject):
         passes: Passes,
         native: str | None,
     ) -> None:
+        self._arguments = f, parameters, domain, mu, project, best_response, oracle_error, autocast, passes
         (x,), self._passes = parameters.tensors, passes
         y = x.new_tensor(domain.interior).requires_grad_()
         scene, pieces = Scene(nn.Module(), Parameters([x, y]), autocast), Closures([lambda: _scalar(f(x, y))])
@@ -79,6 +80,7 @@ class SaddleSubject(Subject):
         self.settings = {"strong_convexity": mu, "domain": repr(domain), "projected": project is not None}
         self.settings |= {"oracle_error": oracle_error, "relative_error": roundoff}
         start = parameters.read()
+        self.start, self.is_native = self.problem.feasible(start), bool(program.native)
         moved = self.problem.feasible(start + _NUDGE * start.new_tensor(np.linspace(1, 2, len(start))))
         try:
             program.refuse_random_losses(torch.cat([moved, moved.new_tensor(domain.interior)]))
@@ -87,6 +89,9 @@ class SaddleSubject(Subject):
         first = np.array([self._plain(moved, domain.interior)])
         if not self._repeats(moved, [domain.interior], first, np.abs(first)):
             raise ValueError(_RANDOM)
+
+    def anew(self, native: str | None) -> "SaddleSubject":
+        return SaddleSubject(*self._arguments, native)
 
     def conclude(self, solver: Solver, bounds: Bounds) -> tuple[Tensor, Bounds]:
         """The bracket's point is a mixture of evaluated ones. That needs convexity, and near the origin."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +14,7 @@ from torch_ct.certifiers import checkpoint
 from torch_ct.certifiers.captured import captured_by
 from torch_ct.certifiers.changes import Change, differing, frozen_part, never_settles
 from torch_ct.certifiers.sources import LoaderSource
+from torch_ct.certifiers.stored import Saved
 from torch_ct.certifiers.subject import Likeness, ModelSubject, Task, trainable
 from torch_ct.driver.ledger import Ledger
 from torch_ct.driver.run import Controls, Result, Run
@@ -25,9 +26,7 @@ from torch_ct.proof.bracket import ContradictionError
 from torch_ct.proof.certificate import Certificate
 from torch_ct.proof.checker import labelled, void
 from torch_ct.proof.pieces import RowsChangedError
-from torch_ct.proof.rounding import AnotherFunctionError
 
-_UNLIKE_ITS_RECORDING = "code that takes another path when it is recorded"
 _MOST_CHANGES = 3  # before as many steps in a row; each starts the search afresh, which then learns nothing
 _IDENTICAL = 1e-12  # relative; two losses that agree so well at a random point are one function
 
@@ -35,7 +34,6 @@ _IDENTICAL = 1e-12  # relative; two losses that agree so well at a random point 
 class Session:
     """The model holds `run.result.x`, unless the user has changed it."""
 
-    subject: ModelSubject
     run: Run
     _captured: list[Any] | None  # what the closures captured when they were last seen to be the program
 
@@ -56,6 +54,12 @@ class Session:
                 "Entries that a hook masks will be trained: to keep them fixed, make them a frozen parameter."
             )
         self._warn_of_identical_losses()
+
+    @property
+    def subject(self) -> ModelSubject:
+        """The run's, which may have recorded the code again."""
+        assert isinstance(self.run.subject, ModelSubject)
+        return self.run.subject
 
     def last_certificate(self) -> Certificate:
         """As the last call left it."""
@@ -86,7 +90,7 @@ class Session:
             was_open, has_history = self.run.result.ending.resumable, self.run.result.bounds.upper < math.inf
             self._stale = True
             try:
-                self._falling_back(lambda: self.run.certify(one_step, compare=not has_history), has_history)
+                self.run.certify(one_step, compare=not has_history)
             except (ContradictionError, RowsChangedError):
                 raise
             except BaseException:
@@ -115,7 +119,7 @@ class Session:
         other.task, other.ledger = replace(task, controls=search), Ledger(task.ranks, budget)
         with other._calling():
             other._restart()
-            result = other._falling_back(lambda: other.run.assess(other.subject.start), has_history=False)
+            result = other.run.assess()
         subject = other.subject
         judged = dict(zip(subject.trained, subject.parameters.as_stored(result.x), strict=True))  # the first rank's
         return labelled(result.certificate, (subject.trainable | judged).values())
@@ -124,10 +128,10 @@ class Session:
         """A run without an upper bound is saved too, since it may be part of the way through its first step."""
         return checkpoint.save(self.subject, self.run, self.task.ranks.leads and self._present() is not None)
 
-    def load(self, state: Mapping[str, Any]) -> None:
+    def load(self, saved: Saved, cache: Mapping[str, Any] | None) -> None:
         """The present run is kept if the checkpoint is refused."""
         with self._calling():
-            self.subject, self.run = checkpoint.resume(state, self.task, self._autocast)
+            self.run = checkpoint.resume(saved, cache, self.task, self._autocast)
             self.ledger, self._unbudgeted = self.run.ledger, 0
             self._store()
 
@@ -141,18 +145,6 @@ class Session:
 
     def _callers_autocast(self) -> Mapping[str, torch.dtype]:
         return active_autocast(self.subject.parameters.home)
-
-    def _falling_back(self, work: Callable[[], Result], has_history: bool) -> Result:
-        """If the code is not what was recorded, it may have changed since. If not, it must be run as it is."""
-        for native in [None] * has_history + [_UNLIKE_ITS_RECORDING]:
-            try:
-                return work()
-            except (AnotherFunctionError, RowsChangedError):
-                if native and self.subject.is_native:
-                    raise
-            self._restart(native)
-            self._stale = True
-        return work()
 
     def _present(self) -> Result | None:
         """The result for the code and the data as they are now, or None. This is no collective, and counts nothing."""
@@ -216,16 +208,15 @@ class Session:
             self._restart()
             return Change.LOSSES
         if likeness is Likeness.CLOSE:
-            self.subject = self.subject.with_program(program)
             self._restless |= result.bounds.upper < math.inf
-            self.run.continue_on(self.subject)
+            self.run.continue_on(self.subject.with_program(program))
         self._stale = False
         return None
 
-    def _restart(self, native: str | None = None) -> None:
+    def _restart(self) -> None:
         """Bounds that start afresh, from the model and the data as they are. The counts go on."""
         self._stale = True
-        self.subject = subject = ModelSubject(self.task, self._autocast, self.ledger.passes, native)
+        subject = ModelSubject(self.task, self._autocast, self.ledger.passes)
         self.run = Run(subject, subject.start, self.task.controls, self.ledger)
         self._stale, self._captured = False, self._look()
         if (unused := subject.settings.get("unused_parameters", [])) and unused != self._warned_of:

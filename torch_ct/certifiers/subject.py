@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from torch_ct.certifiers.sources import Source
 from torch_ct.driver.ranks import Ranks
-from torch_ct.driver.run import Controls, Subject
+from torch_ct.driver.run import Controls
 from torch_ct.driver.sharding import ShardedLosses
+from torch_ct.driver.subject import Previewed, Recorded
 from torch_ct.kernels.matching import match_head
 from torch_ct.methods.probes import noise
 from torch_ct.problem.isolation import Scene
@@ -84,7 +85,7 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
     return tensors
 
 
-class ModelSubject(Subject):
+class ModelSubject(Recorded, Previewed):
     """Construction is a collective. It records the code at the model's own parameters, and never writes to them.
 
     The `trained` parameters are all trainable ones not known to be unused. `fingerprint` is the vector of losses
@@ -126,6 +127,9 @@ class ModelSubject(Subject):
     @property
     def parameters(self) -> Parameters:
         return self.program.parameters
+
+    def anew(self, native: str | None) -> "ModelSubject":
+        return ModelSubject(self.task, self.autocast, self._passes, native)
 
     def task_was_edited(self) -> bool:
         """The changes that can be seen without a pass."""

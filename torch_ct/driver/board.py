@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import torch
 
 from torch_ct.driver.board_text import by_importance, markdown, tag_names
+from torch_ct.driver.estimate import Estimate
 from torch_ct.problem.warn import warn
 from torch_ct.proof.certificate import Certificate
 
@@ -84,11 +85,8 @@ class Board:
     def __deepcopy__(self, _: dict[int, Any]) -> "Board":
         return self.another()
 
-    def record(self, certificate: Certificate, step: int, search_gap: float = math.inf) -> None:
-        """Write the bounds, the call counts and the groups' losses and weights.
-
-        `search_gap` is what the search is closing. It is logged while there is no lower bound to show progress.
-        """
+    def record(self, certificate: Certificate | Estimate, step: int) -> None:
+        """Write the bounds or their estimates, the call counts and the groups' losses and weights."""
         if self._run.last_step < 0:
             self._try(self._writer, "add_custom_scalars", _LAYOUT)
         if len(certificate.losses) <= MAX_CURVES:
@@ -97,8 +95,8 @@ class Board:
             self._followed |= dict.fromkeys(by_importance(certificate)[: 2 if self._followed else _HEAVIEST])
 
         scalars = self._scalars(certificate)
-        if certificate.lower == -math.inf:
-            scalars["search/gap"] = search_gap
+        if isinstance(certificate, Estimate) and certificate.lower == -math.inf:
+            scalars["search/gap"] = certificate.search_gap
         if self._written is not None and self._written[0] == step + self._shift == self._run.last_step:
             fresh = dict(scalars.items() - self._written[1].items())
         else:
@@ -137,7 +135,7 @@ class Board:
                 self._warned = True
                 warn(f"the writer raised {type(error).__name__}: {error}. The run goes on, but its log is incomplete.")
 
-    def _scalars(self, certificate: Certificate) -> dict[str, float]:
+    def _scalars(self, certificate: Certificate | Estimate) -> dict[str, float]:
         tables = {"loss": certificate.losses, "weight": certificate.weights, "violation": certificate.violations}
         if self._names.keys() != certificate.losses.keys():
             self._names = tag_names(certificate.losses)

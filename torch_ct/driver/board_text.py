@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from urllib.parse import quote
 
+from torch_ct.driver.estimate import Estimate
 from torch_ct.problem.group_table import readable_names
 from torch_ct.proof.certificate import Certificate
 
@@ -18,7 +19,7 @@ def tag_names(labels: Iterable[Hashable]) -> dict[Hashable, str]:
     }
 
 
-def by_importance(certificate: Certificate) -> list[Hashable]:
+def by_importance(certificate: Certificate | Estimate) -> list[Hashable]:
     """The labels of the losses, by falling weight and then by falling loss. A constrained objective comes first."""
     weights, losses = certificate.weights, certificate.losses
     return sorted(losses, key=lambda label: (label in weights, -weights.get(label, 0.0), -losses[label]))

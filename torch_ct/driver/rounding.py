@@ -89,5 +89,5 @@ def _costs_the_tolerance(bracket: Bracket, tolerance: Tolerance) -> bool:
     if problem.weighting.constraints is None or bracket.refuted or best.sample is None or best.sample.losses is None:
         return False
     fits = 8 * len(best.sample.losses) * len(best.x) <= MEMORY_BUDGET
-    closed = bracket.gap <= tolerance.at(best.upper) < bracket.stored.upper - bracket.lower
+    closed = bracket.gap <= tolerance.at(best.upper) < bracket.stored_gap
     return fits and closed and problem.weighting.accepts(best.sample.losses)

@@ -21,7 +21,7 @@ from torch_ct.problem.losses import Losses
 from torch_ct.problem.problem import Problem
 from torch_ct.problem.state import checkpointed, pack, unpack
 from torch_ct.problem.tolerance import Budget, Passes, Tolerance
-from torch_ct.proof.bracket import Bracket
+from torch_ct.proof.bracket import Bracket, ProvenBracket
 from torch_ct.proof.checker import Ending
 from torch_ct.proof.function import FunctionOracle
 from torch_ct.proof.oracle import Oracle
@@ -46,7 +46,7 @@ class Phase(Enum):
 @checkpointed("solver")
 @dataclass
 class Solver:
-    """`probed` says that the probes of convexity have been run to their end."""
+    """Runs one method until its gap closes, and then probes convexity."""
 
     oracle: Oracle
     bracket: Bracket
@@ -60,15 +60,18 @@ class Solver:
     rounding: Rounding = field(default_factory=Rounding)
     kink_search: KinkSearch | None = None
     probes: Probes | None = None
-    probed: bool = False
+    probed: bool = False  # the probes have been run to their end
     reopenings: int = 0
 
     @classmethod
     def create(
-        cls, problem: Problem, start: Tensor, tolerance: Tolerance, choice: MethodChoice, count: Passes
+        cls, bracket: Bracket, tolerance: Tolerance, choice: MethodChoice, count: Passes, float32: bool
     ) -> "Solver":
-        oracle, bracket = oracle_of(problem, count), Bracket.start(problem, start)
-        return cls(oracle, bracket, tolerance, choice, start, choice.build(oracle, bracket, tolerance))
+        """A solver that starts at the point of an empty bracket. With `float32`, its method may make such passes."""
+        oracle = oracle_of(bracket.problem, count)
+        if not float32:
+            oracle.leave_float32()
+        return cls(oracle, bracket, tolerance, choice, bracket.best.x, choice.build(oracle, bracket, tolerance))
 
     @property
     def problem(self) -> Problem:
@@ -77,6 +80,10 @@ class Solver:
     @property
     def done(self) -> bool:
         return not self.ending.resumable
+
+    @property
+    def allows_float32(self) -> bool:
+        return self.oracle.allows_float32
 
     @property
     def convexity_is_checked(self) -> bool:
@@ -90,13 +97,13 @@ class Solver:
             self.ending = Ending.RUNNING
         while not self.done:
             passes, seconds = last_pass - self.oracle.passes, deadline - time.perf_counter()
-            will_have_bounds = self.bracket.stored.upper < math.inf or self.bracket.steers
+            will_have_bounds = self.bracket.stored.upper < math.inf or not self.bracket.is_proven
             if (passes < 1 or seconds <= 0) and (will_have_bounds or not budget.final):
                 self.ending = Ending.BUDGET
                 return
             closing = budget.final and (passes <= reserve or seconds < _CLOSING_TIME * budget.seconds)
-            if closing and not self.bracket.steers:
-                self.oracle.float32_streak = 0
+            if closing and self.bracket.is_proven:
+                self.oracle.leave_float32()
             if self._advance(closing) and after_step():
                 return
 
@@ -122,9 +129,16 @@ class Solver:
 
     def restored(self, state: dict[str, Any]) -> "Solver":
         """The saved solver, on this one's oracle, device, tolerance and choice of method."""
+        return self._rebuilt(state["solver"], unpack(state["bracket"], {"problem": self.problem}, self.start.device))
+
+    def with_estimates(self) -> "Solver":
+        """The same search, with a bracket that proves nothing."""
+        bracket = self.bracket
+        return self._rebuilt(pack(self), bracket.as_estimates()) if isinstance(bracket, ProvenBracket) else self
+
+    def _rebuilt(self, packed: dict[str, Any], bracket: Bracket) -> "Solver":
         shared = {"oracle": self.oracle, "problem": self.problem, "tolerance": self.tolerance, "choice": self.choice}
-        shared["bracket"] = unpack(state["bracket"], shared, self.start.device)
-        return unpack(state["solver"], shared, self.start.device)
+        return unpack(packed, shared | {"bracket": bracket}, self.start.device)
 
     def _phase(self, closing: bool) -> Phase:
         bracket = self.bracket

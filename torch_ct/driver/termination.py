@@ -38,7 +38,7 @@ def error_floor(bracket: Bracket) -> float:
 
 def verdict(bracket: Bracket, tolerance: Tolerance, search: Search, rounded: bool) -> Ending | None:
     """The reason to end, or None to go on. `rounded` says that the best point was evaluated as stored."""
-    target, gap = tolerance.at(bracket.stored.upper), bracket.stored.upper - bracket.lower
+    target, gap = tolerance.at(bracket.stored.upper), bracket.stored_gap
     if bracket.refuted:
         return Ending.CLOSED if search.over or bracket.gap <= target else None
     if search is Search.OUT_OF_CAPS:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_ct.driver.ledger import Ledger
-from torch_ct.driver.run import Controls, Run, Subject
+from torch_ct.driver.run import Controls, Run
 from torch_ct.driver.sharding import ShardedLosses
+from torch_ct.driver.subject import Subject
 from torch_ct.heads.scoring import group_means, rounding_spread, score
 from torch_ct.problem.layout import HeadLayout
 from torch_ct.problem.objective import describe_anchor

@@ -1,7 +1,7 @@
 """A run's state as plain containers and tensors, which `torch.load(weights_only=True)` accepts.
 
-A checkpoint names each part by the tag that `checkpointed` gives it, so classes may be renamed and moved. Tags and
-field names are part of the format: a new field needs a default, and any other change a new version and a migration.
+The search's memory is a cache, which only the code that wrote it reads back. So its classes and fields may change.
+Float64 tensors are kept as their bits, since `map_location` may name a device that has no float64.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,11 +39,11 @@ def pack(value: Any) -> Any:
         own = {item.name: pack(getattr(value, item.name)) for item in fields(value) if item.name not in _SHARED}
         return {"kind": _TAGS[type(value)], "fields": own}
     if isinstance(value, np.ndarray):
-        return {"array": torch.from_numpy(value.copy())}
+        return {"array": pack(torch.from_numpy(value.copy()))}
     if isinstance(value, list | tuple):
         return type(value)(map(pack, value))
     if isinstance(value, torch.Tensor):
-        return value.clone()
+        return {"float64": value.clone().view(torch.int64)} if value.dtype == torch.float64 else value.clone()
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -56,7 +56,9 @@ def unpack(value: Any, shared: Mapping[str, Any], device: torch.device) -> Any:
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        return value["array"].cpu().numpy().copy()
+        return unpack(value["array"], shared, torch.device("cpu")).numpy()
+    if "float64" in value:
+        return value["float64"].to(device, copy=True).view(torch.float64)
     kind = _KINDS[value["kind"]]
     if "value" in value:
         return kind(value["value"])

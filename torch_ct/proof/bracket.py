@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -49,12 +50,14 @@ class Tangent:
 @checkpointed("bracket")
 @dataclass
 class Bracket:
-    """`best` is the best float64 point, and `stored` the best that the user's parameters can hold exactly.
+    """A search's estimates of the two bounds. They prove nothing, since kernels or float32 passes may feed them.
 
-    Once convexity is `refuted`, `lower` bounds nothing. It then comes from the gradient at `best` alone, so that the
-    gap measures stationarity. A bracket that `steers` proves nothing, since it is fed by something else than the
-    program. The checker then starts from `tangent`, the best of its single tangents.
+    `best` is the best float64 point, and `stored` the best that the user's parameters can hold exactly. `tangent` is
+    the best single tangent, from which the checker makes a lower bound. Once convexity is `refuted`, `lower` comes
+    from the gradient at `best` alone, so that the gap measures stationarity.
     """
+
+    is_proven: ClassVar[bool] = False
 
     problem: Problem
     examiner: Examiner
@@ -65,11 +68,10 @@ class Bracket:
     refuted: bool = False
     concave: bool = True
     recent: Sample | None = None
-    steers: bool = False
     tangent: Tangent | None = None
 
     @classmethod
-    def start(cls, problem: Problem, x: Tensor) -> "Bracket":
+    def start(cls, problem: Problem, x: Tensor) -> Self:
         return cls(problem, Examiner(problem), Incumbent(x), Incumbent(x))
 
     @property
@@ -77,9 +79,23 @@ class Bracket:
         return self.best.upper - self.lower
 
     @property
+    def stored_gap(self) -> float:
+        return self.stored.upper - self.lower
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Those at which `lower` holds."""
+        return None if self.model is None else self.model.y
+
+    @property
+    def losses(self) -> np.ndarray | None:
+        """Those of the stored point."""
+        return None if self.stored.sample is None else self.stored.sample.losses
+
+    @property
     def checkable_lower(self) -> float:
         """The lower bound that the checker can be expected to find."""
-        return self.lower if not self.steers or self.tangent is None else min(self.lower, self.tangent.lower)
+        return self.lower if self.is_proven or self.tangent is None else min(self.lower, self.tangent.lower)
 
     @property
     def seeks_stationary_point(self) -> bool:
@@ -88,7 +104,7 @@ class Bracket:
 
     def observe(self, sample: Sample) -> None:
         """Take all that a sample proves."""
-        if not sample.finite or not (sample.exact or self.steers):
+        if not sample.finite or (self.is_proven and not sample.exact):
             return
         self._cover(sample)
         if not self.problem.proved_convex:
@@ -105,7 +121,7 @@ class Bracket:
             lower, best = float(model.value), -math.inf if self.tangent is None else self.tangent.lower
             if best < lower < math.inf and self.problem.domain.contains(sample.y):
                 self.tangent = Tangent(sample.x, sample.y, lower)
-            self.transport(model, search=not (self.steers and self.problem.losses.smooth))  # one tangent will do
+            self.transport(model, search=self.is_proven or not self.problem.losses.smooth)  # one tangent will do
 
     def transport(self, model: LowerModel, theta: float = 1.0, *, search: bool = True) -> None:
         """Mix `model` into the lower model, if that raises the bound: in the best share, or else in share `theta`."""
@@ -139,7 +155,7 @@ class Bracket:
         if self.problem.adversary is not None:
             self.model, self.lower = None, -math.inf
 
-    def widened(self, problem: Problem) -> "Bracket":
+    def widened(self, problem: Problem) -> Self:
         """For the same problem on a larger domain. Lower models stay true, and upper bounds are recomputed."""
         unknown = Incumbent(self.stored.x)
         examiner = replace(self.examiner, problem=problem)
@@ -184,7 +200,7 @@ class Bracket:
         lower, excess = self.lower, self.lower - self.best.upper
         if not excess > 0 or self.refuted:
             return
-        if excess <= self.examiner.noise(abs(lower)) or (self.steers and self.problem.proved_convex):
+        if excess <= self.examiner.noise(abs(lower)) or (self.problem.proved_convex and not self.is_proven):
             # Widen by what the evaluations are seen to be off by.
             self.lower = float(np.nextafter(self.best.upper - excess, -math.inf))
         elif not self.problem.proved_convex:
@@ -199,3 +215,14 @@ class Bracket:
             )
             error.excess = excess if excess <= _CANCELLATION * abs(lower) else 0.0
             raise error
+
+
+@checkpointed("proven_bracket")
+@dataclass
+class ProvenBracket(Bracket):
+    """A bracket that only exact passes of the program have fed. It alone holds bounds, and they may not cross."""
+
+    is_proven: ClassVar[bool] = True
+
+    def as_estimates(self) -> Bracket:
+        return Bracket(**vars(self))

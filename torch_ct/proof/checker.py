@@ -5,7 +5,7 @@ bounds come from the problem's own losses, which are its program.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -19,12 +19,15 @@ from torch_ct.problem.problem import Problem, Sample
 from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Passes, Tolerance
 from torch_ct.problem.warn import warn
-from torch_ct.proof.bracket import Bracket, Tangent
+from torch_ct.problem.weighting import Weighting
+from torch_ct.proof.bracket import Bracket, ProvenBracket, Tangent
 from torch_ct.proof.certificate import Certificate, Convexity, Status
 from torch_ct.proof.oracle import Oracle
 from torch_ct.proof.rounding import FLOAT32_EPSILON, Comparison
 
 _FEASIBILITY_ROUNDINGS = 20  # times `feasibility_tol`; a constraint that float32 rounds by more is always charged
+
+Table = dict[Hashable, float]
 
 
 @checkpointed("ending")
@@ -46,8 +49,9 @@ class Ending(Enum):
 
 @dataclass(frozen=True)
 class Bounds:
-    """`lower` holds at `weights`. `upper` covers a point whose losses are `exact`, or `losses` as the user runs them.
+    """Bounds that the program has given. `lower` holds at `weights`.
 
+    `upper` covers a point whose losses are `exact`, or `losses` as the user runs them.
     `charge` is the part of the gap that the user's rounding added. `examined` says that convexity is proved or probed.
     Until then `lower` stays out of certificates.
     With `caps_are_weights`, `upper` covers the user's rounding only if a violation costs no more than its multiplier.
@@ -64,15 +68,9 @@ class Bounds:
     caps_are_weights: bool = False
 
     @classmethod
-    def of(cls, bracket: Bracket, examined: bool = False) -> "Bounds":
-        """What a bracket says. If it only steers, that is an estimate."""
-        incumbent = bracket.stored
-        losses = None if incumbent.sample is None else incumbent.sample.losses
-        lower, weights = (
-            -math.inf if bracket.refuted else bracket.lower,
-            None if bracket.model is None else bracket.model.y,
-        )
-        return cls(lower, incumbent.upper, weights, losses, losses, bracket.refuted, examined)
+    def of(cls, bracket: ProvenBracket, examined: bool) -> "Bounds":
+        lower, losses = -math.inf if bracket.refuted else bracket.lower, bracket.losses
+        return cls(lower, bracket.stored.upper, bracket.weights, losses, losses, bracket.refuted, examined)
 
     @property
     def gap(self) -> float:
@@ -91,13 +89,13 @@ class Checker:
         """For the bracket's stored point. Unless the program alone has fed the bracket, they are made anew."""
         assert oracle.problem is self.problem
         examined = probed or self.problem.proved_convex
-        if not bracket.steers and bracket.problem.losses is self.problem.losses:
+        if isinstance(bracket, ProvenBracket) and bracket.problem.losses is self.problem.losses:
             return Bounds.of(bracket, examined)
         x, tangent = bracket.stored.x, bracket.tangent
         if tangent is None:
             y = self.problem.domain.interior if bracket.model is None else bracket.model.y
             tangent = Tangent(bracket.best.x, y, bracket.lower)
-        rebuilt = Bracket.start(self.problem, x)
+        rebuilt = ProvenBracket.start(self.problem, x)
         sample = None if bracket.refuted else oracle.gradient(tangent.x, tangent.y)
         if sample is not None:
             rebuilt.observe(sample)
@@ -163,25 +161,20 @@ class Checker:
     def certificate(self, bounds: Bounds, ending: Ending, passes: Passes, seconds: float) -> Certificate:
         weighting, proof = self.problem.weighting, self.problem.losses.proof
 
-        def by_name(values: np.ndarray | None, first: int = 0) -> dict[Any, float]:
-            return {} if values is None else dict(zip(weighting.names[first:], values.tolist(), strict=True))
-
         settings = {**self.settings, "tol": self.tolerance.tol, "rtol": self.tolerance.rtol}
         if proof.obstacle is not None:
             settings["unproved_operation"] = proof.obstacle
         if bounds.charge > self.tolerance.at(bounds.upper) and bounds.charge < math.inf:
             settings["rounding_charge"] = bounds.charge
-        weights, violations = by_name(bounds.weights), {}
+        weights, losses, violations = by_name(weighting, bounds.weights, bounds.losses)
         if weighting.constraints is not None:
-            weights.pop(weighting.names[0], None)  # the objective's, which is always one
             settings["multiplier_caps"] = [*weights.values()] if bounds.caps_are_weights else weighting.caps.tolist()
-            violations = {} if bounds.losses is None else by_name(weighting.constraints.violations(bounds.losses), 1)
         convexity = Convexity.PROVED if proof.convex else Convexity.REFUTED if bounds.refuted else Convexity.ASSUMED
         return Certificate(
             lower=float(bounds.lower) if bounds.examined else -math.inf,
             upper=float(bounds.upper),
             weights=weights,
-            losses=by_name(bounds.losses),
+            losses=losses,
             status=self.status(bounds, ending),
             convexity=convexity,
             gradient_calls=passes.gradient_calls,
@@ -190,6 +183,18 @@ class Checker:
             violations=violations,
             settings=settings,
         )
+
+
+def by_name(weighting: Weighting, weights: np.ndarray | None, losses: np.ndarray | None) -> tuple[Table, Table, Table]:
+    """The weights, the losses and the violations. A constrained objective's weight, always one, is left out."""
+
+    def table(values: np.ndarray | None, first: int = 0) -> Table:
+        return {} if values is None else dict(zip(weighting.names[first:], values.tolist(), strict=True))
+
+    if weighting.constraints is None:
+        return table(weights), table(losses), {}
+    violations = None if losses is None else weighting.constraints.violations(losses)
+    return table(None if weights is None else weights[1:], 1), table(losses), table(violations, 1)
 
 
 def void(certificate: Certificate) -> Certificate:

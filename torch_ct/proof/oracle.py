@@ -24,6 +24,13 @@ class Oracle(ABC):
     def passes(self) -> int:
         return self.count.total
 
+    @property
+    def allows_float32(self) -> bool:
+        return self.float32_streak > 0
+
+    def leave_float32(self) -> None:
+        self.float32_streak = 0
+
     @abstractmethod
     def value(self, x: Tensor, y: np.ndarray) -> Sample:
         """The paper's Oy: a forward pass."""

@@ -53,11 +53,12 @@ class FastPath(Method):
     @property
     def _takes_float32(self) -> bool:
         """Whether float32 passes may feed the bracket. Their noise must not reach a bound, nor refute convexity."""
-        return self.bracket.steers and self.bracket.problem.proved_convex
+        return self.bracket.problem.proved_convex and not self.bracket.is_proven
 
     def _leave_float32(self) -> None:
         """Make all further passes float64, and drop any bounds that float32 ones gave."""
-        bracket, self.oracle.float32_streak = self.bracket, 0
+        bracket = self.bracket
+        self.oracle.leave_float32()
         if self._takes_float32:
             bracket.best = bracket.stored = Incumbent(bracket.best.x)
             bracket.model, bracket.tangent, bracket.lower = None, None, -math.inf

@@ -82,7 +82,7 @@ class Sketched(Multipliers):
     @classmethod
     def start(cls, handover: Handover) -> Self:
         oracle, bracket = cast(WeightedOracle, handover.oracle), handover.bracket
-        narrow, x = oracle.float32_streak > 0 and oracle.problem.proved_convex, bracket.best.x
+        narrow, x = oracle.allows_float32 and oracle.problem.proved_convex, bracket.best.x
         descent = Descent(oracle.problem, x, Memory.like(x, _PAIRS, narrow))
         return cls(oracle, bracket, descent, first_prior(bracket), tolerance=handover.tolerance, uses_float32=narrow)
 

@@ -90,7 +90,7 @@ class SQP(FastPath):
     @classmethod
     def start(cls, handover: Handover) -> Self:
         oracle, bracket = cast(WeightedOracle, handover.oracle), handover.bracket
-        uses_float32, curved = oracle.float32_streak > 0, oracle.losses.curvature_cost is not None
+        uses_float32, curved = oracle.allows_float32, oracle.losses.curvature_cost is not None
         memory = Memory.like(bracket.best.x, in_float32=handover.localizer is None)  # not after a fall-back
         return cls(oracle, bracket, handover.tolerance, memory, uses_float32, curved)
 
@@ -103,7 +103,7 @@ class SQP(FastPath):
         return self.estimate if self.uses_float32 else math.inf
 
     def advance(self) -> bool:
-        self.uses_float32 &= self.oracle.float32_streak > 0
+        self.uses_float32 &= self.oracle.allows_float32
         if self.point is None or not (self.point.exact or self.uses_float32):
             return self._evaluate_in_place()
         if self.doubts_start:
