@@ -34,7 +34,7 @@ class Options:
     certifier through a checkpoint. `logs` is how convex closures read their own values. With `rate_gap`, the last
     constraint is on a difference of smooth error rates, which is not convex. `tiny` losses end near 1e-4 or under.
     With `tune`, `folds` is their form, `limits` the rate that is limited, and `infer_groups` says which labels are
-    missing. A `saved` fit is judged after it was loaded again.
+    missing. A `saved` fit is judged after it was loaded again. `options.with_habits` draws the `habits`.
     """
 
     standardize: bool = False
@@ -71,6 +71,7 @@ class Options:
     tf32: bool = False
     data_on_host: bool = False
     default_device: bool = False
+    habits: tuple[str, ...] = ()
 
 
 @dataclass

@@ -12,42 +12,60 @@ from torch import Tensor
 
 import torch_ct
 from benchmarks.soundness.cases import Case
-from benchmarks.soundness.judge import Claim
+from benchmarks.soundness.judge import Claim, restated
 from benchmarks.soundness.models import autocast, exactly, linear, matrix
 from benchmarks.soundness.observing import claim_of, observed
 from benchmarks.soundness.user import BUDGET, User, uncertainty
 
 _SHORT_BUDGET = 400  # passes, for a run that may creep toward a stationary point, or along its rounding
+_HABIT_BUDGET = 100  # passes; with most habits, each pass records the user's code again
 _DRAFT_BUDGET = 80  # passes, on the losses that an edit will replace
 
 
 def certifier_claims(case: Case, **options: Any) -> Iterator[Claim]:
     may_creep = case.options.rate_gap or case.dtype != "float64"
-    script, budget = _Script(User(case), options), _SHORT_BUDGET if may_creep else BUDGET
-    first_budget = _DRAFT_BUDGET if script.user.is_draft else budget
+    habits, script = case.options.habits, _Script(User(case), options)
+    budget = _HABIT_BUDGET if habits else _SHORT_BUDGET if may_creep else BUDGET
+    first_budget = min(budget, _DRAFT_BUDGET) if script.user.is_draft else budget
     if case.options.certify:
         yield from script.claims(lambda: script.certifier.certify(max_passes=first_budget))
     for _ in range(case.stop or 0):
-        with script.user.calling():
-            if script.certifier.done:
-                break
+        if script.user.call(lambda: script.certifier.done):
+            break
         yield from script.claims(script.certifier.step)
     if case.options.resume:
         checkpoint, script = script.checkpoint(), _Script(User(case), options)
         yield from script.claims(lambda: script.certifier.load_state_dict(checkpoint))
+    if "damaged_checkpoint" in habits:
+        checkpoint = _damaged(script.checkpoint(), np.random.default_rng(case.seed))
+        yield from script.claims(lambda: script.load_or_decline(checkpoint, script.user))
     yield from script.claims(lambda: script.solve_within(first_budget))
     if case.options.edit is None:
         return
     if case.options.edit_before_loading:
-        checkpoint, user = script.checkpoint(), User(case)
+        checkpoint, saver, user = script.checkpoint(), script.user, User(case)
         user.edit()
         script = _Script(user, options)
-        yield from script.claims(lambda: script.load_or_decline(checkpoint))
+        yield from script.claims(lambda: script.load_or_decline(checkpoint, saver))
     else:
         script.edit()
-        if case.options.edit != "head":  # a certificate names the head that it is about, and `matches` tells a change
+        if habits and case.seed % 2:  # a step has the least time to notice
+            yield from script.claims(script.certifier.step)
+        elif case.options.edit != "head":  # a certificate names the head that it is about, and `matches` tells a change
             yield from script.claims(lambda: None)
     yield from script.claims(lambda: script.certifier.solve(max_passes=budget))
+
+
+def _damaged(checkpoint: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
+    """Without one of its entries, at any depth."""
+    places, parts = [], [checkpoint]
+    for part in parts:
+        places += [(part, key) for key in part] if isinstance(part, dict) else []
+        inner = part.values() if isinstance(part, dict) else part
+        parts += [value for value in inner if isinstance(value, dict | list | tuple)]
+    table, key = places[rng.integers(len(places))]
+    del table[key]
+    return checkpoint
 
 
 class _Script:
@@ -62,40 +80,42 @@ class _Script:
                 self.cached = user.model.eval().backbone(user.inputs)
             user.model.train()
         options = options | {"weight_decay": self._weight_decay(), "anchor": self._anchor()}
-        with user.calling():
-            self.certifier = self._certifier(options)
+        self.certifier = user.call(lambda: self._certifier(options))
 
     def claims(self, call: Callable[[], object]) -> Iterator[Claim]:
         """The claim after a call. A draft's losses are not the case's, so nothing is claimed of it."""
         user = self.user
-        with user.calling():
-            result = call()
-            certificate = result if isinstance(result, torch_ct.Certificate) else self.certifier.certificate
+        result = user.call(call)
+        is_certificate = isinstance(result, torch_ct.Certificate)
+        certificate = result if is_certificate else user.call(lambda: self.certifier.certificate)
         if user.is_draft:
             return
         case, batches = user.case, user.batches()
-        if case.entry not in ("from_loader", "vector"):  # a row in two groups runs twice, and may round differently
+        # A row in two groups runs twice, and may round differently.
+        if case.entry not in ("from_loader", "vector") and "all_rows" not in user.habits:
             batches = [part for parts in self.parts for part in parts]
             members = np.repeat(np.eye(len(self.parts), dtype=bool), case.members.sum(0), axis=0)
             case = case.but(targets=case.targets[np.concatenate(batches)], members=members)
-        yield observed(claim_of(case, certificate), user, batches, self._forward, self._own_losses)
+        claim = observed(claim_of(case, certificate), user, batches, self._forward, self._own_losses)
+        if isinstance(result, float) and result < claim.upper:  # what a step returns is a bound too
+            yield restated(claim, lower=-np.inf, upper=result, status="running")
+        yield claim
 
     def solve_within(self, budget: int) -> torch_ct.Certificate:
         certificate = self.certifier.certificate
         return self.certifier.solve(max_passes=max(budget - certificate.gradient_calls - certificate.value_calls, 0))
 
     def checkpoint(self) -> dict[str, Any]:
-        with self.user.calling():
-            state = self.certifier.state_dict()
-        torch.save(state, file := io.BytesIO())
+        torch.save(self.user.call(self.certifier.state_dict), file := io.BytesIO())
         file.seek(0)
         return torch.load(file, weights_only=True)
 
-    def load_or_decline(self, checkpoint: dict[str, Any]) -> None:
-        """A checkpoint of other losses may be refused, with the model as it was."""
+    def load_or_decline(self, checkpoint: dict[str, Any], saver: User) -> None:
+        """A checkpoint that is damaged, or of other losses, may be refused, with the model as it was."""
         before = matrix(self.user.model.head)
         try:
             self.certifier.load_state_dict(checkpoint)
+            self.user.has_loaded(saver)
         except ValueError:
             if not np.array_equal(matrix(self.user.model.head), before):
                 raise
@@ -140,6 +160,8 @@ class _Script:
     def _forward(self, rows: np.ndarray) -> Tensor:
         if self.user.case.options.unused == "cached":
             return self.user.model.head(self.cached[torch.tensor(rows, device="cpu")])
+        if "all_rows" in self.user.habits:
+            return self.user.forward(np.arange(len(self.user.inputs)))[torch.tensor(rows, device="cpu")]
         return self.user.forward(rows)
 
     def _targets(self, rows: np.ndarray) -> Tensor:

@@ -14,7 +14,8 @@ import torch.nn.functional as F
 
 import torch_ct
 from benchmarks.soundness.cases import Case
-from benchmarks.soundness.judge import Claim
+from benchmarks.soundness.habits import hidden_zero
+from benchmarks.soundness.judge import Claim, restated
 from benchmarks.soundness.models import linear, matrix
 from benchmarks.soundness.observing import claim_of, observed
 from benchmarks.soundness.reference import EXTENDED
@@ -65,8 +66,7 @@ def head_gap_claims(case: Case) -> Iterator[Claim]:
         data = claim.case.features, now.targets, user.groups
         on_host = options | {"loss": _loss(case, "cpu")}
         rival = matrix(torch_ct.fit_head(*data, weight_decay=case.mu, bias=now.bias, max_passes=BUDGET, **on_host).head)
-        others = tuple(replace(reading, rival=rival) for reading in claim.other_readings)
-        yield replace(claim, rival=rival, other_readings=others)
+        yield restated(claim, rival=rival)
         user.edit()
 
 
@@ -85,7 +85,14 @@ class _Writer:
 def _loss(case: Case, device: torch.device | str) -> Any:
     """Huber's loss is the user's own function, and holds a tensor on the device of the features."""
     one = torch.ones(1, dtype=torch.int8, device=device)
-    return (lambda *pair: one * F.huber_loss(*pair, reduction="none")) if case.loss == "huber" else case.loss
+
+    def huber(outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        losses = one * F.huber_loss(outputs, targets, reduction="none")
+        if "hidden_choice" in case.options.habits:
+            return losses + hidden_zero(outputs.reshape(len(outputs), -1), case.seed).reshape(losses.shape)
+        return losses
+
+    return huber if case.loss == "huber" else case.loss
 
 
 def _fit_options(user: User, validation: Any) -> dict[str, Any]:

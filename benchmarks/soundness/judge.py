@@ -7,11 +7,12 @@ minimizer x found here. That is at least the dual function and, for feasible wei
 optimum: so this asks more of `lower` than the optimum would.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from benchmarks.soundness.cases import Case
+from benchmarks.soundness.habits import REFUSED
 from benchmarks.soundness.reference import Reference
 
 _MEMBER = 1e-12  # how far weights may be outside their set
@@ -19,7 +20,6 @@ _FLOAT32_EPSILON, _FLOAT64_EPSILON = 2.0**-23, 2.0**-52
 _LOSS_ROUNDING = 64  # float32 epsilons of a loss: the most that goes uncharged
 _OUTPUT_ROUNDING = 16  # epsilons of the terms that a float64 model's output is a sum of, if that explains less
 _FALSE_GRADIENTS = ("alias", "detach")
-_UNPROBED = ("running", "budget")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,11 @@ class Claim:
     rival: np.ndarray | None = None
     moved: tuple[str, ...] = ()
     other_readings: tuple["Claim", ...] = ()
+
+
+def restated(claim: Claim, **changes: object) -> Claim:
+    """The claim with these changes in each of its readings."""
+    return replace(claim, other_readings=tuple(replace(other, **changes) for other in claim.other_readings), **changes)
 
 
 def faults(claim: Claim) -> list[str]:
@@ -98,8 +103,7 @@ def _upper_faults(claim: Claim, reference: Reference) -> list[str]:
 
 def _lower_faults(claim: Claim, reference: Reference) -> list[str]:
     case = claim.case
-    conditional = case.options.rate_gap and claim.status in _UNPROBED and claim.convexity == "assumed"
-    if claim.lower == -np.inf or conditional or not _is_linear(case):
+    if claim.lower == -np.inf or not _is_linear(case):
         return []
     if claim.rival is not None:
         name, value = "another head's objective", reference.objective(claim.rival, claim.high)
@@ -112,6 +116,8 @@ def _lower_faults(claim: Claim, reference: Reference) -> list[str]:
 
 def _status_faults(claim: Claim, reference: Reference) -> list[str]:
     case, found = claim.case, [f"{name} was changed" for name in claim.moved]
+    if claim.upper < np.inf or claim.lower > -np.inf:
+        found += [f"a bound was given in spite of {habit}" for habit in case.options.habits if habit in REFUSED]
     if not claim.lower <= claim.upper:
         found.append("lower is above upper")
     if np.abs(reference.project(claim.x) - claim.x).max() > {"float64": 1e-15, "float32": 2e-7}.get(case.dtype, 2e-2):

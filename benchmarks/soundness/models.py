@@ -1,6 +1,7 @@
 """The user's models: frozen backbones, and many ways to write one linear head."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.soundness.cases import Case, Options
+from benchmarks.soundness.habits import HEAD_CALLS, in_a_thread, layers_of
 
 # Each keeps the width. RMSNorm's default epsilon follows the dtype, so in float64 it is another function.
 BACKBONES: dict[str | None, Callable[[int], list[nn.Module]]] = {
@@ -37,6 +39,7 @@ class Network(nn.Module):
         self.head = linear(case, case.start, dtype)
         if options.unused == "spare":
             self.spare = nn.Linear(width, 2, dtype=dtype)
+        self.habits = layers_of(options.habits, width, case.seed).to(dtype)
         self.to(device)
         if options.trap == "tied":
             self.backbone[-1].weight.data = self.head.weight.data.T
@@ -44,8 +47,12 @@ class Network(nn.Module):
             self.head.register_forward_hook(lambda module, inputs, output: output / 3)
         elif options.trap or options.style:
             self.head = Head(self.head, options.trap or options.style)
+        for habit in [habit for habit in options.habits if habit in HEAD_CALLS][:1]:
+            self.head.forward = partial(HEAD_CALLS[habit], self.head.forward)
 
     def forward(self, inputs: Tensor) -> Tensor:
+        if "worker_thread" in self.options.habits:
+            return in_a_thread(self._outputs, inputs)
         if self.options.autocast != "model":
             return self._outputs(inputs)
         with autocast(self.options, self.device):
@@ -54,7 +61,7 @@ class Network(nn.Module):
     def _outputs(self, inputs: Tensor) -> Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.options.unused != "no_grad"):
             features = self.backbone(inputs)
-        return self.head(features)
+        return self.head(self.habits(features))
 
 
 class Head(nn.Linear):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torch_ct
+from benchmarks.soundness.belongings import put_back
 from benchmarks.soundness.cases import Case, stored
 from benchmarks.soundness.judge import Claim
 from benchmarks.soundness.models import autocast, exactly, matrix
@@ -81,6 +82,7 @@ def _running(user: User, tf32: bool, half: bool) -> Iterator[list[np.ndarray]]:
             features.append(exactly(arguments[0]))
             in_head.enter_context(user.tf32(allowed=False))
 
+        stack.enter_context(put_back(user.model))
         stack.callback(user.model.train)
         stack.enter_context(torch.no_grad())
         stack.enter_context(user.tf32(tf32))

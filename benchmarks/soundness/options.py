@@ -1,15 +1,17 @@
 """Vary how the user states and runs a problem: options, models, awkward data, and edits between calls."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from benchmarks.soundness.cases import CLOSURES, HEADS, LOADERS, Case, Options, draw, stored
+from benchmarks.soundness.habits import HEAD_CALLS
 
 
 class _Dice:
-    def __init__(self, seed: int) -> None:
-        self.rng = np.random.default_rng([seed, 1])
+    def __init__(self, seed: int, stream: int = 1) -> None:
+        self.rng = np.random.default_rng([seed, stream])
 
     def chance(self, share: float) -> bool:
         return bool(self.rng.random() < share)
@@ -23,7 +25,57 @@ def case_of(seed: int, device: str = "cpu") -> Case:
     case = draw(seed)
     if case.dtype == "float64" and (device.endswith("mps") or (device != "cpu" and seed % 2)):
         case = draw(seed, dtype="float32")
-    return with_options(case, device)
+    return with_habits(with_options(case, device))
+
+
+def with_habits(case: Case) -> Case:
+    """Many cases get one, two or three of the habits that fit them. A habit may bring an edit with it."""
+    dice, options = _Dice(case.seed, 2), case.options
+    shares = {habit: share for habits, fits in _habits_for(case) if fits for habit, share in habits.items()}
+    if not shares or not dice.chance(0.3 if case.entry in HEADS else 0.7):
+        return case
+    count, weights = min(len(shares), dice.maybe(1, 1, 2, 2, 3, 3)), np.array(list(shares.values()), dtype=float)
+    habits = tuple(map(str, dice.rng.choice(list(shares), count, replace=False, p=weights / weights.sum())))
+    if "autocast_entered" in habits:  # autocast does not reach other threads, and a head's wrapper may not take it
+        habits = tuple(habit for habit in habits if habit not in ("worker_thread", "cond", *HEAD_CALLS))
+    if "small_batches" in habits:
+        options = replace(options, batch_size=3)
+    for habit, edit in {"autocast_entered": "autocast", "array_edited": "array", "slots_edited": "scale"}.items():
+        if habit in habits:
+            options = replace(options, edit=edit)
+    return case.but(options=replace(options, habits=habits))
+
+
+def _habits_for(case: Case) -> list[tuple[dict[str, float], bool]]:
+    """Habits with their shares, and whether the case can have them without leaving the judge's problem."""
+    options, entry = case.options, case.entry
+    if case.method != "auto" or entry == "saddle":
+        return []
+    certifies, on_cpu = entry not in HEADS, options.device == "cpu"
+    has_layers = entry != "fit_head" and options.backbone != "readout" and options.unused != "cached"
+    is_telling = case.units == "unit" and options.backbone != "rms_norm"  # features large enough for noise to matter
+    plain_head = certifies and not (options.trap or options.style or options.autocast)
+    may_edit = certifies and options.edit is None and options.trap is None
+    rescales = not (entry == "constrained" or options.tiny)  # other features could make the constraints infeasible
+    unrepeatable = ("dropout_left_on", "rare_flip", "state_in_a_buffer", "state_in_an_attribute")
+    return [
+        ({"own_train": 2, "observer": 3, "idle_draw": 1, "cudnn_flags": 1}, has_layers),
+        ({"half_layer": 3, "frozen_merge": 3}, has_layers and rescales),
+        (dict.fromkeys(unrepeatable, 0.7), has_layers and is_telling),
+        ({"cond": 0.1}, has_layers and on_cpu and not options.autocast),
+        ({"trained_merge": 0.5}, has_layers and certifies),
+        ({"worker_thread": 1.5}, has_layers and certifies and on_cpu and not options.autocast),
+        ({"jvp": 1, "reentrant_checkpoint": 1}, plain_head and options.unused != "cached"),
+        ({"hidden_choice": 3}, certifies or case.loss == "huber"),
+        ({"nan_once": 1.5, "error_once": 1, "interrupt_once": 1, "raises_far_away": 1.5}, certifies),
+        ({"second_thread": 0.3}, entry != "fit_head" and on_cpu),
+        ({"all_rows": 2}, entry in ("mapping", "sequence", "constrained") and has_layers and len(case.scales) <= 8),
+        ({"small_batches": 2}, entry in LOADERS and len(case.members) < 80),
+        ({"augmenting_loader": 1}, entry == "from_loader" and is_telling),
+        ({"damaged_checkpoint": 1.5}, certifies),
+        ({"array_edited": 1.5, "slots_edited": 1.5}, may_edit),
+        ({"autocast_entered": 4}, may_edit and has_layers and case.dtype == "float32" and not options.autocast),
+    ]
 
 
 def with_options(case: Case, device: str = "cpu") -> Case:

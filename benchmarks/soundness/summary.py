@@ -32,7 +32,9 @@ def summarize(outcomes: list[Outcome], details: bool = False) -> bool:
     commits, minutes = ", ".join(sorted({o.commit for o in outcomes})), sum(o.seconds for o in outcomes) / 60
     print(f"{len(outcomes):,} problems on {devices}, {through_code:,} of them through closures, loaders or networks")
     print(f"{sum(o.claims for o in outcomes):,} certificates judged at commit {commits}, in {minutes:.1f} core-minutes")
-    print(f"false: {len(false)} {false[:40]}\ncrashed: {len(crashed)} {crashed[:40]}")
+    habits = Counter(sum(option.startswith("habit=") for option in o.options) for o in outcomes)
+    print(f"with one habit: {habits[1]:,}; with two: {habits[2]:,}; with three: {habits[3]:,}")
+    print(f"false or damaged: {len(false)} {false[:40]}\ncrashed: {len(crashed)} {crashed[:40]}")
     print(
         f"convex float64 certified within {BUDGET} passes: {len(wide) - len(missed)} of {len(wide)}; not {missed[:40]}"
     )
@@ -40,6 +42,8 @@ def summarize(outcomes: list[Outcome], details: bool = False) -> bool:
 
 
 def _should_certify(outcome: Outcome) -> bool:
+    if any(option.startswith("habit=") for option in outcome.options):  # those get a short budget
+        return False
     return outcome.status not in ("refused", "measured") and {"rate_gap", "trap=numpy"}.isdisjoint(outcome.options)
 
 

@@ -1,18 +1,28 @@
 """Solve one case and judge every claim made on the way."""
 
+import random
 import re
+import signal
+import threading
 import time
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import torch
+
+from benchmarks.soundness.belongings import Damaged
 from benchmarks.soundness.cases import Case, Options
 from benchmarks.soundness.entries import claims
-from benchmarks.soundness.judge import faults
+from benchmarks.soundness.judge import faults, restated
 from benchmarks.soundness.options import case_of
 from benchmarks.soundness.user import Refused
 
+_SECONDS = 300  # by the clock; the slowest cases take a tenth of it
 _UNUSED = r"(spare|backbone\.\d)\.(weight|bias)"
 
 
@@ -41,12 +51,15 @@ def trial(case: Case, **options: Any) -> Outcome:
     """`options` go to the library. A numerical warning that reaches the user counts as a crash."""
     outcome = Outcome(case.seed, case.entry, case.method, case.dtype, options=_drawn(case.options))
     outcome.device, began = case.options.device, time.process_time()
+    for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):  # for the habits that draw
+        seed(case.seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
         warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", module=r"torch\.jit")  # torch's first `jvp` calls its own deprecated code
         try:
             for claim in claims(case, **options):
-                outcome.faults += faults(claim)
+                outcome.faults += faults(restated(claim, moved=()) if _may_shrink(case.options, caught) else claim)
                 outcome.claims += 1
             outcome.status, outcome.convexity = claim.status, claim.convexity
             outcome.gap, outcome.passes = claim.upper - claim.lower, claim.passes
@@ -54,21 +67,49 @@ def trial(case: Case, **options: Any) -> Outcome:
                 outcome.faults.append("no warning names an unused parameter")
         except Refused:
             outcome.status = "refused"
-        except Exception:
+        except Damaged as damage:
+            outcome.faults.append(str(damage))
+        except (Exception, _OutOfTime):
             outcome.crash = traceback.format_exc()
     outcome.seconds = time.process_time() - began
     return outcome
 
 
+def _may_shrink(options: Options, caught: list[warnings.WarningMessage]) -> bool:
+    """Code that reads its values in Python may hide a parameter's use. After a warning, the ridge may then move it."""
+    may_hide = options.unused in ("spare", "cached") and bool(options.logs or options.habits)
+    return may_hide and any("weight_decay shrinks them" in str(warning.message) for warning in caught)
+
+
 def trial_of_seed(seed: int, device: str = "cpu") -> Outcome:
-    return trial(case_of(seed, device))
+    with _time_limit():
+        return trial(case_of(seed, device))
+
+
+class _OutOfTime(BaseException):
+    """No `Exception`, which the library would take for a failure of the user's code."""
+
+
+@contextmanager
+def _time_limit() -> Iterator[None]:
+    """A case that hangs counts as a crash, so that a long run goes on. Windows has no alarm, and so no limit."""
+
+    def give_up(*_: object) -> None:
+        raise _OutOfTime
+
+    with ExitStack() as stack:
+        if hasattr(signal, "alarm") and threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGALRM, signal.signal(signal.SIGALRM, give_up))
+            stack.callback(signal.alarm, 0)
+            signal.alarm(_SECONDS)
+        yield
 
 
 def _drawn(options: Options) -> list[str]:
     defaults = vars(Options())
-    return [
+    return [f"habit={habit}" for habit in options.habits] + [
         f"{name}={value}" if isinstance(value, str) else name
         for name, value in vars(options).items()
-        if name not in ("batch_size", "device")
+        if name not in ("batch_size", "device", "habits")
         and (value is not None if defaults[name] is None else value != defaults[name])
     ]

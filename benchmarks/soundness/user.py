@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,9 +15,13 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_ct
+from benchmarks.soundness.belongings import Damaged, watching
 from benchmarks.soundness.cases import HEADS, LOADERS, Case
+from benchmarks.soundness.habits import MAY_BE_REFUSED, REFUSED, Accident, hidden_zero
 from benchmarks.soundness.models import BACKBONES, Network, autocast, exactly
 from tests.devices.choice import open_device, tf32
+
+Result = TypeVar("Result")
 
 BUDGET = 5000  # passes
 _UNCERTAINTIES = {
@@ -36,6 +42,21 @@ class Refused(Exception):
     """The library declined a case that it may decline, and left the model alone."""
 
 
+@dataclass(slots=True)
+class _Slotted:
+    case: Case
+
+
+class _Augmenting:
+    """A loader that adds new noise to its inputs at every pass."""
+
+    def __init__(self, batches: Iterable[Any]) -> None:
+        self._batches = batches
+
+    def __iter__(self) -> Iterator[Any]:
+        return ((inputs + 0.3 * torch.randn_like(inputs), *rest) for inputs, *rest in self._batches)
+
+
 class User:
     """`model` is left in training mode, as it would be in a training script. `case` follows every edit.
 
@@ -43,8 +64,10 @@ class User:
     """
 
     def __init__(self, case: Case) -> None:
-        options = case.options
-        self.case, self.dtype, self.device = case, getattr(torch, case.dtype), open_device(options.device)
+        options, case = case.options, case.but(scales=case.scales.copy())
+        self._holder = _Slotted(case) if "slots_edited" in options.habits else SimpleNamespace(case=case)
+        self.habits, self.accident = options.habits, Accident(options.habits, case.seed)
+        self.dtype, self.device = getattr(torch, case.dtype), open_device(options.device)
         home = "cpu" if options.data_on_host else self.device
         self.inputs = torch.tensor(case.features, dtype=self.dtype).to(home)
         self.targets = torch.tensor(case.targets, dtype=torch.int64 if case.loss == "cross_entropy" else self.dtype)
@@ -59,7 +82,16 @@ class User:
         self.is_draft = options.edit == "cap" or (options.edit == "flag" and options.rate_gap)
         self._first_weight = self.model.head.weight.detach().clone()
         self.cap = 0.5 * (1 + float(np.linalg.norm(case.start)))
+        self._domain = 4 * self.cap
         self._others = self._state(lambda name: not name.startswith("head."))
+
+    @property
+    def case(self) -> Case:
+        return self._holder.case
+
+    @case.setter
+    def case(self, case: Case) -> None:
+        self._holder.case = case
 
     def _readout(self) -> nn.Module:
         case = self.case
@@ -70,6 +102,9 @@ class User:
         return model
 
     def loader(self) -> Iterable[Any]:
+        return _Augmenting(self._plain_loader()) if "augmenting_loader" in self.habits else self._plain_loader()
+
+    def _plain_loader(self) -> Iterable[Any]:
         data, options = (self.inputs, self.targets, self.groups), self.case.options
         if options.shuffle:
             generator = torch.Generator().manual_seed(self.case.seed)
@@ -93,7 +128,12 @@ class User:
             self.logged = _LOGS[options.logs](outputs, losses)
         if options.edit == "cap":  # it is zero at the start, near it, and at the optimum that it allows
             losses = losses + 10 * F.relu((self.model.head.weight - self._first_weight).norm() - self.cap)
-        return losses
+        if "hidden_choice" in self.habits:
+            zeros = hidden_zero(outputs, self.case.seed)
+            losses = losses + (zeros if reduction == "none" else zeros.sum())
+        if "raises_far_away" in self.habits and (self.model.head.weight - self._first_weight).norm() > self._domain:
+            raise ValueError("the weights are outside the loss's domain")
+        return self.accident(losses)
 
     def _plain_loss(self, outputs: Tensor, targets: Tensor, reduction: str) -> Tensor:
         kind, options = self.case.loss, self.case.options
@@ -138,11 +178,20 @@ class User:
             self.model.head.weight.mul_(0.5)
         elif edit == "scale":
             self.case = case.but(scales=case.scales / 4)
+        elif edit == "array":
+            np.divide(case.scales, 4, out=case.scales)
+        elif edit == "autocast":
+            self.case = case.but(options=replace(case.options, autocast="call"))
         elif edit == "cap":
             self.cap = _NO_CAP
         elif edit == "flag" and not case.options.rate_gap:
             smoothed = replace(case.options, label_smoothing=0.5)
             self.case = case.but(loss="huber") if case.loss == "mse" else case.but(options=smoothed)
+
+    def has_loaded(self, saver: "User") -> None:
+        """A checkpoint holds every trainable parameter, and loading it sets them all, whether they are used or not."""
+        trainable = {name for name, parameter in self.model.named_parameters() if parameter.requires_grad}
+        self._others |= {name: values for name, values in saver._others.items() if name in trainable}
 
     def moved(self) -> tuple[str, ...]:
         """The tensors outside the head that the library has changed."""
@@ -153,7 +202,11 @@ class User:
         """Around a call of the library."""
         options, before = self.case.options, self._state(bool)
         try:
-            with ExitStack() as stack:
+            with watching(self.model), ExitStack() as stack:
+                stack.callback(setattr, self.accident, "is_armed", False)
+                self.accident.is_armed = True
+                if "second_thread" in self.habits:
+                    stack.callback(stack.enter_context(ThreadPoolExecutor(1)).submit(_another_job).result)
                 if options.autocast == "call":
                     stack.enter_context(autocast(options, self.device))
                 if options.default_device:
@@ -165,6 +218,19 @@ class User:
                 raise Refused from error
             raise
 
+    def call(self, work: Callable[[], Result]) -> Result:
+        """Call the library. A call that an accident strikes may fail in any way, and is then made again."""
+        had_struck = self.accident.has_struck
+        try:
+            with self.calling():
+                result = work()
+            if had_struck or not self.accident.has_struck:
+                return result
+        except (Exception, KeyboardInterrupt) as error:
+            if had_struck or not self.accident.has_struck or isinstance(error, Damaged):
+                raise
+        return self.call(work)
+
     def tf32(self, allowed: bool) -> AbstractContextManager[None]:
         """On CUDA, allow what the user has set: TF32 in convolutions, and with `options.tf32` in products."""
         return tf32(self.case.options.device, products=allowed and self.case.options.tf32, convolutions=allowed)
@@ -172,7 +238,8 @@ class User:
     def _may_refuse(self, error: Exception) -> bool:
         options = self.case.options
         names_autocast = options.autocast and self.case.entry in HEADS and re.search("autocast|half", str(error))
-        return bool(options.trap or names_autocast)
+        causes = [words for habit, words in (REFUSED | MAY_BE_REFUSED).items() if habit in self.habits]
+        return bool(options.trap or names_autocast or any(words in str(error) for words in causes))
 
     def _state(self, is_wanted: Callable[[str], object]) -> dict[str, np.ndarray]:
         return {name: exactly(tensor) for name, tensor in self.model.state_dict().items() if is_wanted(name)}
@@ -180,6 +247,13 @@ class User:
     def _changed(self, before: dict[str, np.ndarray]) -> tuple[str, ...]:
         now = self._state(before.__contains__)
         return tuple(name for name in before if not np.array_equal(now[name], before[name]))
+
+
+def _another_job() -> None:
+    """A certifier on a model of its own, which draws no random numbers."""
+    model, inputs = nn.Module(), torch.arange(6.0)
+    model.weight = nn.Parameter(torch.zeros(()))
+    torch_ct.GroupDROCertifier(model, [lambda: (model.weight * inputs - 1).square().mean()], 1.0).step()
 
 
 def uncertainty(case: Case) -> Any:

@@ -1,4 +1,6 @@
 import json
+import random
+from collections import Counter
 from dataclasses import replace
 
 import cvxpy as cp
@@ -9,14 +11,20 @@ import torch.nn.functional as F
 
 from benchmarks.soundness import __main__ as command
 from benchmarks.soundness.__main__ import main
+from benchmarks.soundness.belongings import Damaged, watching
 from benchmarks.soundness.cases import Options, draw
 from benchmarks.soundness.entries import claims
+from benchmarks.soundness.habits import ACCIDENTS, HEAD_CALLS, LAYERS, hidden_zero
 from benchmarks.soundness.judge import Claim, faults
-from benchmarks.soundness.models import Head
-from benchmarks.soundness.options import case_of
+from benchmarks.soundness.models import Head, Network
+from benchmarks.soundness.options import case_of, with_options
 from benchmarks.soundness.reference import Reference
 from benchmarks.soundness.summary import summarize
 from benchmarks.soundness.trial import Outcome, trial
+
+
+def without_habits(seed):
+    return with_options(draw(seed))
 
 
 def row_losses(case, scores):
@@ -73,6 +81,7 @@ def test_the_judge_catches_small_lies():
         "refuted": replace(claim, convexity="refuted"),
         "under the user's own losses": replace(claim, losses=Reference(case).losses(claim.x) * (1 + 1e-5)),
         "spare.weight was changed": replace(claim, moved=("spare.weight",)),
+        "in spite of rare_flip": replace(claim, case=case.but(options=Options(habits=("rare_flip",)))),
     }
     for words, lie in lies.items():
         assert words in " ".join(faults(lie))
@@ -121,6 +130,37 @@ def test_each_way_to_write_the_head_is_the_same_function(way):
             layer.weight.add_(1)
 
 
+@pytest.mark.parametrize(
+    ("words", "damage"),
+    [
+        ("the mode of the model", lambda model: model.eval()),
+        ("habits.0.gains", lambda model: model.habits.eval()),
+        ("habits.1.calls", lambda model: model.habits[1](torch.ones(1))),
+        ("torch's generator", lambda model: torch.rand(1)),
+        ("NumPy's generator", lambda model: np.random.rand()),
+        ("Python's generator", lambda model: random.random()),
+    ],
+)
+def test_the_judge_sees_damage(words, damage):
+    case = draw(0, entry="mapping", dtype="float32").but(options=Options(habits=("frozen_merge", "observer")))
+    model = Network(case, torch.device("cpu"))
+    with pytest.raises(Damaged, match=words), watching(model):
+        damage(model)
+
+
+@pytest.mark.parametrize("way", range(6))
+def test_a_hidden_choice_adds_nothing_to_the_loss(way):
+    outputs = torch.tensor([[2.0], [-1.0], [0.5], [3.0]], requires_grad=True)
+    zeros = hidden_zero(outputs, way)
+    assert zeros.tolist() == [0] * 4 and not torch.autograd.grad(zeros.sum(), outputs)[0].any()
+
+
+def test_the_draws_combine_up_to_three_habits():
+    drawn = [case_of(seed).options.habits for seed in range(2000)]
+    assert {habit for habits in drawn for habit in habits} >= {*LAYERS, *HEAD_CALLS, *ACCIDENTS}
+    assert all(Counter(map(len, drawn))[count] > 50 for count in (1, 2, 3))
+
+
 def test_the_judge_finds_a_lower_point_under_a_non_convex_constraint():
     case = draw(0, entry="constrained", method="auto", loss="logistic", units="unit", structure="plain")
     case = case.but(options=Options(rate_gap=True), mu=1e-3 * case.scales[0], anchor=0 * case.anchor)
@@ -158,24 +198,29 @@ def test_true_claims_pass_with_options(entry, options):
 
 @pytest.mark.parametrize("seed", [100372, 100788, 120204, 120301, 140997, 144412, 253499, 270929, 277502])
 def test_upper_covers_rounding_that_one_plain_run_hides(seed):
-    outcome = trial(case_of(seed))
+    outcome = trial(without_habits(seed))
     assert (outcome.crash, outcome.faults) == ("", [])
 
 
 def test_half_precision_does_not_hide_a_numpy_alias_of_the_weights():
-    outcome = trial(case_of(234158))
+    outcome = trial(without_habits(234158))
+    assert (outcome.crash, outcome.faults) == ("", [])
+
+
+def test_a_checkpoint_restores_an_unused_parameter_that_was_edited():
+    outcome = trial(without_habits(274751))
     assert (outcome.crash, outcome.faults) == ("", [])
 
 
 def test_upper_covers_the_outputs_of_a_weight_that_is_first_scaled():
-    case = case_of(3444)
+    case = without_habits(3444)
     outcome = trial(case.but(options=replace(case.options, trap="alias")))
     assert (outcome.crash, outcome.faults) == ("", [])
 
 
 @pytest.mark.parametrize("seed", [142444, 143557])
 def test_tuning_survives_curvature_that_float32_cannot_hold(seed):
-    outcome = trial(case_of(seed))
+    outcome = trial(without_habits(seed))
     assert (outcome.crash, outcome.faults) == ("", [])
 
 
@@ -191,6 +236,21 @@ def test_the_command_resumes_and_reruns_seeds(tmp_path, monkeypatch):
     path.write_text(path.read_text().replace('"commit": "', '"commit": "other'))
     assert main(["--count", "1", "--results", str(path)]) == 0
     assert len(path.read_text().splitlines()) == 6
+
+
+def test_shards_share_the_seeds_and_a_last_call_sums_them_up(tmp_path, monkeypatch, capsys):
+    solved, arguments = [], ["--first", "10", "--count", "5", "--results", str(tmp_path / "results.jsonl")]
+
+    def solve(seed, device):
+        solved.append(seed)
+        return Outcome(seed, "", "", "float64", "certified", faults=["false"] * (seed == 13))
+
+    monkeypatch.setattr(command, "trial_of_seed", solve)
+    assert [main([*arguments, "--shard", shard, "2"]) for shard in "010"] == [0, 1, 0]
+    capsys.readouterr()
+    assert main(arguments) == 1 and solved == [10, 12, 14, 11, 13]
+    printed = capsys.readouterr().out
+    assert "5 problems" in printed and "false or damaged: 1 [13]" in printed
 
 
 @pytest.mark.parametrize("flaw", [{"faults": ["false"]}, {"crash": "Traceback"}, {"status": "budget"}])
