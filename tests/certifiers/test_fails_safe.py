@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.autograd import forward_ad
 from torch.nn.attention.flex_attention import flex_attention
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
@@ -233,6 +234,34 @@ def test_code_that_refuses_to_be_recorded_is_the_program_itself(transform):
     own = max(loss().item() for loss in closures(model, features, Y, G).values())
     optimum = fit_head(features.double(), Y, G, weight_decay=DECAY, tol=1e-9).certificate
     assert certificate.lower <= optimum.upper and own + DECAY / 2 * flat(model).square().sum() <= certificate.upper
+
+
+def by_jvp(model, x):
+    return torch.func.jvp(model, (x,), (torch.ones_like(x),))
+
+
+def by_dual_numbers(model, x):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(model(forward_ad.make_dual(x, torch.ones_like(x))))
+
+
+def by_jacfwd(model, x):
+    return model(x), torch.func.jacfwd(model)(x[0]).sum(1)
+
+
+def by_cond(model, x):
+    return model(x), torch.cond(x.abs().sum() > 0, lambda w: w.sum(1), lambda w: w.mean(1), (model.weight,))
+
+
+@pytest.mark.parametrize("with_slopes", [by_jvp, by_dual_numbers, by_jacfwd, by_cond])
+def test_a_transform_of_the_trained_layer_is_solved(with_slopes):
+    def loss(pair, targets):
+        return F.cross_entropy(pair[0], targets) + pair[1].square().mean()
+
+    model, twin = head(), head()
+    certificate = certifier_of(model, lambda x: with_slopes(model, x), loss, tol=1e-4).solve()
+    optimum = certifier_of(twin, lambda x: (twin(x), twin.weight.sum(1)), loss).solve()
+    assert certificate.certified and certificate.lower <= optimum.upper and optimum.lower <= certificate.upper
 
 
 def test_a_heads_loss_that_refuses_to_be_recorded_is_used_as_it_is():

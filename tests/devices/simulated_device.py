@@ -22,6 +22,7 @@ LAUNCHES = []  # each operation that is no view and no bare allocation
 UPLOADS = []  # the number of values in each
 REFUSED = set()  # dtypes that the device lacks
 SHAPES_ONLY = False  # if set, new tensors hold no values, so that any size is free
+HAS_MIOPEN = False  # if set, "cuda" normalizes batches as ROCm does
 _is_cuda, _own_kernels = False, None
 
 aten = torch.ops.aten
@@ -218,6 +219,7 @@ def _register_own_kernels(library):
     library.impl("_fused_rms_norm", partial(_run, "_fused_rms_norm"), "PrivateUse1")
     for name in ("_fused_rms_norm_backward", "cudnn_batch_norm", "cudnn_batch_norm_backward"):
         library.impl(name, decomposition_table[_overload(name)], "PrivateUse1")
+    library.impl("miopen_batch_norm", _miopen_batch_norm, "PrivateUse1")
     library.impl("batch_norm", _batch_norm, "AutogradPrivateUse1")
     if not _is_cuda:
         library.impl("linear", partial(_run, "linear"), "PrivateUse1")
@@ -229,7 +231,15 @@ def _batch_norm(source, weight, bias, *rest):
         return source.clone()
     takes_cudnn = weight is not None and bias is not None and source.dim() > 2 and source.dtype != torch.bfloat16
     kernel = aten.cudnn_batch_norm if takes_cudnn and _is_cuda else aten.native_batch_norm
+    if HAS_MIOPEN and takes_cudnn and source.dtype != torch.float64:
+        kernel = aten.miopen_batch_norm
     return kernel(source, weight, bias, *rest[:-1])[0]
+
+
+def _miopen_batch_norm(source, *rest):
+    if source.dtype == torch.float64:
+        raise RuntimeError("MIOpen has no batch norm in float64")
+    return aten.native_batch_norm(source, *rest)
 
 
 def _linear_backward(source, slopes, weight, _):

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
+from torch import nn
 
 from tests.devices import simulated_device as simulated
-from tests.devices.runs import device_closures, run_closures, run_head
-from tests.linear import DECAY, make_model
+from tests.devices.runs import G, X, Y, device_closures, run_closures, run_head
+from tests.linear import DECAY, closures, make_model
 from torch_ct import GroupDROCertifier, fit_head
+from torch_ct.certifiers import subject
 from torch_ct.kernels import losses as head
 from torch_ct.kernels import table
 from torch_ct.kernels.chunk import Chunk
@@ -61,6 +64,40 @@ def test_a_widening_copy_is_refused_on_mps():
     for copy in (wide.copy_, lambda source: source.to("cpu", torch.float64)):
         with pytest.raises(RuntimeError, match="move, then cast"):
             copy(ones)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_the_kernels_steer_a_linear_layer_on_mps(bias, monkeypatch):
+    device, matches, match_head = simulated.simulate("mps"), [], subject.match_head
+    monkeypatch.setattr(subject, "match_head", lambda *args: matches.append(match_head(*args)) or matches[-1])
+    model = nn.Linear(30, 3, bias).to(device)
+    assert GroupDROCertifier(model, device_closures(model, device), DECAY).solve().certified
+    assert matches[0].order.shape == (3, 30 + bias) and len(matches[0].groups) == len(X)
+
+
+def test_a_trained_batch_norm_needs_no_float64_kernel_on_rocm(device, monkeypatch):
+    monkeypatch.setattr(simulated, "HAS_MIOPEN", True)
+    model = nn.BatchNorm1d(3).to(device)
+    losses = closures(lambda x: model(x.to(device).view(-1, 3, 10)).mean(2), X, Y, G, loss_on(device))
+    certificate = GroupDROCertifier(model, losses, DECAY).solve()
+    assert certificate.certified and certificate.convexity == "proved"
+    assert certificate.settings["relative_error"] < 1e-13
+
+
+def test_a_ddp_model_takes_inputs_from_the_host(device):
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    try:
+        model = nn.parallel.DistributedDataParallel(make_model(30, dtype=torch.float32))
+        model.module.to(device)  # Gloo cannot send from this device, so the wrapper learns of it afterwards
+        model.device_type, model.device_ids = device.type, [0]
+        certificate = GroupDROCertifier(model, closures(model, X, Y, G, loss_on(device)), DECAY).solve()
+    finally:
+        torch.distributed.destroy_process_group()
+    assert certificate.certified and certificate.upper == pytest.approx(run_closures(device)[0].upper, abs=1e-6)
+
+
+def loss_on(device):
+    return lambda outputs, targets: F.cross_entropy(outputs, targets.to(device))
 
 
 def test_sums_by_group(device):

@@ -23,7 +23,7 @@ from torch_ct.proof.oracle import MEMORY_BUDGET
 from torch_ct.proof.program import Program
 from torch_ct.proof.tape import Constant, Read, Results, Step, Tape
 
-_ROWS_AT = {"mm": 0, "mv": 0, "addmm": 1, "addmv": 1, "_sparse_addmm": 1}  # the weight follows, and any bias is first
+_ROWS_AT = {"mm": 0, "mv": 0, "linear": 0, "addmm": 1, "addmv": 1, "_sparse_addmm": 1}  # the weight follows
 _UNIT = 2.0**-100  # parameters are numbered in this unit, which is exact and moves no loss
 _MOST_LOGITS = MEMORY_BUDGET // 16  # probing holds several float64 arrays of them
 _AGREEMENT = 1e-9  # far above float64's rounding, and far below the difference between two kinds of loss
@@ -73,11 +73,12 @@ def _match(program: Program, x: Tensor) -> Match | None:
     if not all(isinstance(rows, Constant) and isinstance(weight, Read) for rows, weight in operands):
         return None
     parts, scaled = [rows.tensor for rows, _ in operands], any(step.kwargs for step in steps)
-    if scaled or len({(part.layout, part.dtype, part.device, part.shape[1]) for part in parts}) != 1:
+    kinds = {(part.layout, part.dtype, part.device, part.shape[1:]) for part in parts}
+    if scaled or len(kinds) != 1 or parts[0].dim() != 2:
         return None
     numbers = (torch.arange(1, len(x) + 1, device=x.device).double() * _UNIT).requires_grad_()
     leaves, count = program.parameters.split(numbers), sum(map(len, parts))
-    order = _order([Tape(weight).replay(leaves).detach() / _UNIT - 1 for _, weight in operands], len(x))
+    order = _order([_weight(step, leaves).detach() / _UNIT - 1 for step in steps], len(x))
     if order is None or not 0 < count * len(order) <= _MOST_LOGITS:
         return None
 
@@ -100,6 +101,17 @@ def _match(program: Program, x: Tensor) -> Match | None:
     return None if found is None else Match(_stacked(parts), order, groups.cpu().numpy(), *found)
 
 
+def _weight(step: Step, leaves: Sequence[Tensor]) -> Tensor:
+    """What a product multiplies its rows by. MPS runs `linear` as one operation, which takes the transpose."""
+    weight = Tape(step.args[_ROWS_AT[step.name] + 1]).replay(leaves)
+    return weight.t() if step.name == "linear" else weight
+
+
+def _bias(step: Step) -> Read | Constant | None:
+    """The argument of a product that is neither its rows nor its weight."""
+    return next(iter(step.args[:1] if _ROWS_AT[step.name] else step.args[2:]), None)
+
+
 def _order(weights: list[Tensor], size: int) -> Tensor | None:
     """From each product's weight, as positions in x. Whatever else x holds is taken to be the bias."""
     first = weights[0]
@@ -118,7 +130,7 @@ def _losses(program: Program, steps: list[Step], leaves: Sequence[Tensor], logit
     sizes, given = [len(step.args[_ROWS_AT[step.name]].tensor) for step in steps], Results()
     for step, part in zip(steps, logits.T.split(sizes), strict=True):
         part = part[:, 0] if step.name.endswith("mv") else part
-        given[step] = [part + Tape(step.args[0]).replay(leaves) if _ROWS_AT[step.name] else part]
+        given[step] = [part if (bias := _bias(step)) is None else part + Tape(bias).replay(leaves)]
     totals = logits.new_zeros(len(program.names))
     for index, tape in program.tapes or ():
         totals[slice(None) if index is None else index] += tape.replay(leaves, given=given)

@@ -139,9 +139,11 @@ class Recorder:
         Some of torch, such as `torch.cond`, refuses to run under a recorder, and does so every time. An error of the
         code's own either comes again unwatched, or does not come again at all. Both kinds are raised.
         """
+        hidden = self.hidden
         try:
             return work()
         except Exception as error:
+            self.hidden = hidden  # or else the second try would record less than the first
             if not (self.may_have_caused(error) and raises(work)):
                 raise
             reason = f"code that raises {type(error).__name__} when it is recorded"
@@ -229,6 +231,8 @@ class Recorder:
             return self._write(overload, caller, args, kwargs, written)
         result = overload(*args, **kwargs)
         outputs = tensors_in([result])
+        if outputs and all(output.is_meta for output in outputs):  # no values: `jvp` works out shapes in this way
+            return result
         if outputs and all(_shares_memory(output, inputs) for output in outputs):
             for view in outputs:
                 self._own[view] = True
