@@ -10,7 +10,7 @@ PACKAGE = Path(torch_ct.__file__).parent
 # Imports point down this list. Every folder of the package must be on it, nested ones too.
 FOLDERS = [
     "certifiers", "loop", "heads", "tuning", "tuning/inferred", "networks", "online", "rows", "driver",
-    "methods", "methods/quasi_newton", "methods/paper", "kernels",
+    "methods", "methods/quasi_newton", "methods/paper", "methods/interior", "kernels",
     "proof", "proof/tracing", "problem", "dual",
 ]  # fmt: skip
 LAYERS = [folder for folder in FOLDERS if "/" not in folder]

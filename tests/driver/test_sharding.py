@@ -77,6 +77,17 @@ def check_heads():
         fit_head(x * (torch.nan if dist.get_rank() == 1 else 1), y, g, process_group=world)
 
 
+def check_kinks():
+    for loss, options in ("quantile", {"quantile": 0.8}), ("mae", {"l1": 0.1}), ("mse", {"l1": 0.1}):
+        together, alone = (
+            fit_head(x[:, 1:], x[:, 0], g, loss, DECAY, process_group=group, **options)
+            for (x, _, g), group in ((shard(), dist.group.WORLD), ((X, Y, G), None))
+        )
+        assert together.certificate.certified and together.certificate.lower <= alone.certificate.upper
+        assert together.certificate.upper == pytest.approx(alone.certificate.upper, abs=1e-6)
+        assert torch.equal(together.head.weight == 0, alone.head.weight == 0)
+
+
 def check_closures_through_ddp():
     model = make_model(dtype=torch.float32)
     wrapped = DistributedDataParallel(model)
@@ -214,6 +225,7 @@ def run_rank(rank, ranks, folder):
     dist.init_process_group("gloo", (folder / f"store{ranks}").as_uri(), timedelta(seconds=60), ranks, rank)
     warnings.filterwarnings("ignore", "not certified")
     check_heads()
+    check_kinks()
     check_closures_through_ddp()
     check_other_forms()
     check_an_error_on_one_rank_reaches_all()

@@ -26,7 +26,8 @@ class Ranks:
             )
         self.group: Any = process_group
         self.size = 1 if process_group is None else dist.get_world_size(process_group)
-        self.leads = process_group is None or dist.get_rank(process_group) == 0
+        self.own = 0 if process_group is None else dist.get_rank(process_group)
+        self.leads = self.own == 0
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Ranks":
         return self

@@ -6,6 +6,7 @@ own rows and says whether that failed, and one all-reduce adds the results.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_ct.driver.ranks import Ranks, portable
+from torch_ct.driver.sharded_split import RankSplit, ShardedSplit
 from torch_ct.problem.losses import Choice, Losses, Proof
+from torch_ct.problem.split import Split
 
 Result = TypeVar("Result")
 
@@ -27,9 +30,12 @@ class _End:
 
 
 class ShardedLosses(Losses):
-    """`local` returns this rank's share of each group's loss. `like` is a point."""
+    """`local` returns this rank's share of each group's loss. `like` is a point.
 
-    def __init__(self, local: Losses, ranks: Ranks, like: Tensor) -> None:
+    `split` is that share as a smooth part plus kinks, if the interior-point method is to search.
+    """
+
+    def __init__(self, local: Losses, ranks: Ranks, like: Tensor, split: Split | None = None) -> None:
         self.local, self.ranks, self._like = local, ranks, like
         cheap, runs = zip(*ranks.gather((local.cheap_jacobian, local.float32_streak)), strict=True)
         self.cheap_jacobian, self.float32_streak = all(cheap), min(runs)
@@ -38,6 +44,10 @@ class ShardedLosses(Losses):
         proofs = ranks.gather(local.proof)
         self._proof = next((proof for proof in proofs if not proof.convex), proofs[0])
         self.broken = False  # a collective has failed, so a rank is gone and another would only wait
+        self._own_split = None if split is None or ranks.size == 1 else RankSplit(split, local, ranks)
+        self.split = (
+            split if self._own_split is None else ShardedSplit(self._own_split, partial(self._ask, "split", like))
+        )
 
     @property
     def proof(self) -> Proof:
@@ -70,6 +80,9 @@ class ShardedLosses(Losses):
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
         return self._ask("weighted", x, w)
+
+    def lowered(self, x: Tensor, w: np.ndarray, slopes: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        return self._ask("lowered", x, w, slopes)
 
     def jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
         return self._ask("jacobian", x, in_float32)
@@ -121,7 +134,9 @@ class ShardedLosses(Losses):
 
     def _serve(self, method: str, x: Tensor, arguments: tuple[Any, ...]) -> tuple[Any, BaseException | None]:
         """The summed tensor or tensors of one pass, or else the error of a rank on which it failed."""
-        own, error = self.ranks.attempt(lambda: getattr(self.local, method)(x, *arguments))
+        serves_split = self._own_split is not None and method in ("split", "lowered")
+        work = getattr(self._own_split if serves_split else self.local, method)
+        own, error = self.ranks.attempt(lambda: work(x, *arguments))
         if error is not None or not len(own):
             return own, error
         if isinstance(own, Tensor):

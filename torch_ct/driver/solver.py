@@ -116,7 +116,7 @@ class Solver:
         self.probed = False  # constraints that had no weight when they were probed may now gain some
 
     def use_auto(self) -> None:
-        if not isinstance(self.method, Auto):
+        if not isinstance(self.method, Auto) and self.problem.losses.split is None:
             self.method, self.stalls = Auto(self.oracle, self.bracket, self.tolerance, None), self.stalls.restarted()
 
     def give_up_on_constraints(self) -> None:

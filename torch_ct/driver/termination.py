@@ -53,5 +53,5 @@ def check_started(bracket: Bracket) -> None:
     """A run that ends without any bound never had a finite evaluation."""
     if not bracket.stored.upper < math.inf:
         raise ValueError(f"the objective or its gradient is not finite at the starting point. {_CAUSES}")
-    if bracket.model is None and not bracket.refuted:
+    if bracket.model is None and not bracket.refuted and bracket.problem.l1 is None:  # l1 may bound nothing at first
         raise ValueError(f"the gradient is not finite at the starting point. {_CAUSES}")

@@ -46,6 +46,7 @@ def evaluate(
     confidence: float = 0.95,
     *,
     loss: Loss | None = None,
+    quantile: float | None = None,
     classes: Any = None,
     head: nn.Module | str | None = None,
     ignore_index: int | None = USUAL_IGNORE_INDEX,
@@ -65,8 +66,9 @@ def evaluate(
         loader: The rows, each once, in any form that `refit_head` takes. Groups may overlap.
         confidence: The least chance that every group's interval holds its true accuracy.
         loss: As in `refit_head`, and with the same default. A function gets the logits, even if the model goes on to
-            turn them into probabilities, or else the log-probabilities that it returns. "mse" applies to the
-            output as it is.
+            turn them into probabilities, or else the log-probabilities that it returns. A regression loss applies to
+            the output as it is.
+        quantile: The level of `loss="quantile"`. The report then gives each group's coverage.
         classes: The label of each output. A head from `fit_head` or `refit_head` knows its own, and its
             `ignore_index`, until its weights change. Otherwise the default is as in `refit_head`.
         head: The layer that makes the logits, or its name. It is needed only if the model returns several tensors.
@@ -85,7 +87,9 @@ def evaluate(
         south    40  0.62693     0.750  0.566 - 0.886  <- worst
     """
     check_confidence(confidence)
-    options = LossOptions("cross_entropy" if loss is None else loss, classes, bias=True, ignore_index=ignore_index)
+    options = LossOptions(
+        "cross_entropy" if loss is None else loss, classes, bias=True, ignore_index=ignore_index, quantile=quantile
+    )
     ranks = Ranks(process_group)
     network = Network(model, head, loss, classes, ignore_index, unpack, ranks)
     batches, outputs = network.batches(loader), Outputs(network.model, network.head_name, is_regression(loss))

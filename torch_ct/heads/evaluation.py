@@ -26,6 +26,7 @@ class EvaluationRow:
         interval: The low and the high end of the confidence interval of the group's true accuracy, or None.
         worst: Whether no group has a lower accuracy or, without accuracies, a higher loss.
         rates: The accuracy and, for two classes, the other rates of `Limit` by name, each with `value` and `interval`.
+        coverage: With `loss="quantile"`, the share of the targets that are at most the model's output.
 
     Example:
         >>> import torch, torch_ct
@@ -41,6 +42,7 @@ class EvaluationRow:
     interval: tuple[float, float] | None
     worst: bool
     rates: Rates = field(default_factory=dict, repr=False, hash=False)
+    coverage: float | None = None
 
 
 class Evaluation(GroupTable[EvaluationRow]):
@@ -59,7 +61,7 @@ class Evaluation(GroupTable[EvaluationRow]):
         (0.75, 0.5)
     """
 
-    columns: ClassVar = {"size": "d", "loss": ".5g", "accuracy": ".3f", "interval": ".3f"}
+    columns: ClassVar = {"size": "d", "loss": ".5g", "accuracy": ".3f", "coverage": ".3f", "interval": ".3f"}
     scored_on = "the evaluated rows"
 
     def __init__(self, rows: Mapping[Hashable, EvaluationRow], accuracy: float | None, confidence: float) -> None:
@@ -70,7 +72,8 @@ class Evaluation(GroupTable[EvaluationRow]):
 class Tally:
     """Sums for each group and overall, over any part of the data that splits no example.
 
-    A group's sums are of its rows, their losses and their weights in the mean loss. The counts of its rates follow.
+    A group's sums are of its rows, their losses, their weights in the mean loss and their hits. The counts of its
+    rates follow.
     """
 
     def __init__(self) -> None:
@@ -81,13 +84,13 @@ class Tally:
         """`logits` are rows x outputs, in float64. Rows with one entry in `examples` count as one observation."""
         members, targets, ones = labels.members, labels.targets, np.ones(len(logits))
         groups, losses = len(members.labels), targets.loss.evaluate(logits.T, targets.values)[0].numpy()
-        hits = targets.correct(logits) if targets.have_accuracy else 0 * ones
-        columns = ones, losses, ones if targets.known is None else targets.known
+        hits = targets.hits(logits)
+        columns = ones, losses, ones if targets.known is None else targets.known, hits
         sums = [np.bincount(members.codes, column[members.rows], groups) for column in columns]
         sums.append(count_hits(targets, members, hits, ones, examples[members.rows]).reshape(groups, -1))
         overall = Counter(right=hits[labels.rows].sum(), labels=targets.label_counts()[labels.rows].sum())
         overall.update(no_accuracy=not targets.have_accuracy, not_two=not targets.two_classes)
-        overall.update(ungrouped=labels.ungrouped)
+        overall.update(ungrouped=labels.ungrouped, covers=targets.have_coverage)
         self.join(dict(zip(members.labels, np.column_stack(sums), strict=True)), overall)
 
     def join(self, sums: Mapping[Hashable, np.ndarray], overall: Counter[str]) -> None:
@@ -102,17 +105,18 @@ class Tally:
         warn_of_groups(names, overall["ungrouped"])
         sums = np.array([self.sums[name] for name in names])
         with np.errstate(invalid="ignore"):  # a column of a membership matrix may have no rows
-            losses = sums[:, 1] / sums[:, 2]
+            losses, coverages = sums[:, 1] / sums[:, 2], sums[:, 3] / sums[:, 0]
         rates: list[Rates] = [{} for _ in names]
         if has_accuracy:
-            rates = estimate(sums[:, 3:].reshape(len(names), -1, 4), not overall["not_two"], confidence)
+            rates = estimate(sums[:, 4:].reshape(len(names), -1, 4), not overall["not_two"], confidence)
         accuracies, intervals = accuracies_in(rates)
         badness = -accuracies if has_accuracy else losses
         worst = badness == np.fmax.reduce(badness)
         rows = {}
         for i, name in enumerate(names):
             accuracy, interval = (None, None) if np.isnan(accuracies[i]) else (float(accuracies[i]), intervals[i])
-            rows[name] = EvaluationRow(int(sums[i, 0]), float(losses[i]), accuracy, interval, bool(worst[i]), rates[i])
+            size, coverage = int(sums[i, 0]), float(coverages[i]) if overall["covers"] else None
+            rows[name] = EvaluationRow(size, float(losses[i]), accuracy, interval, bool(worst[i]), rates[i], coverage)
         return Evaluation(rows, float(overall["right"] / overall["labels"]) if has_accuracy else None, confidence)
 
 

@@ -41,6 +41,8 @@ def fit_head(
     weight_decay: float | Sequence[float] = DEFAULT_WEIGHT_DECAY,
     bias: bool = True,
     *,
+    quantile: float | None = None,
+    l1: float = 0.0,
     tune: bool = False,
     folds: Any = None,
     floors: Mapping[Any, float] | None = None,
@@ -79,17 +81,20 @@ def fit_head(
         features: Rows x columns: a tensor, array, data frame (pandas, polars, Arrow), column of lists, sparse matrix
             or memory map. With a target for each token or pixel, examples x tokens x columns or examples x columns x
             height x width.
-        targets: A class label for each row; one-hot rows or probabilities; for `loss="logistic"`, rows x labels with
-            NaN for unknown; or numbers.
+        targets: A class label for each row; one-hot rows or probabilities; for "logistic" or "hinge", rows x labels
+            with NaN for unknown; or numbers.
         groups: A label for each row or example; several columns of attributes, whose combinations are the groups; or
             a boolean rows x groups matrix, in which groups may overlap and a row in none is ignored.
-        loss: "cross_entropy", "logistic", "mse", or a function of `(outputs, targets)` with a loss for each row. A
-            function gets floats as they are, and other labels as positions in `classes`, with an output for each. If
-            it takes only one output, it gets integers as they are. It is traced to prove that it is convex.
+        loss: "cross_entropy", "logistic", "hinge", "mse", "mae", "quantile", or a function of `(outputs, targets)` with
+            a loss for each row. A function gets floats as they are, and other labels as positions in `classes`, with an
+            output for each. If it takes only one output, it gets integers as they are. It is traced to prove that it is
+            convex.
         weight_decay: The strength of the ridge. With `validation`, a sequence of candidates, or a number that stands
             for 13 of them, from 100,000 times it down to a tenth of it. With `tune`, what you give are the only
             candidates, and by default it is searched for freely.
         bias: Whether the head has a bias.
+        quantile: The level q of `loss="quantile"`, which is `max(q * r, (q - 1) * r)` for `r = target - output`.
+        l1: Adds `l1 * weight.abs().sum()`, which makes some weights exactly zero. `weight_decay` may then be 0.
         tune: Choose the columns' scaling, `weight_decay` and `offsets` for the best worst-group accuracy on unseen
             rows, from held-out predictions. For regression, multi-label targets and your own loss, it is the
             worst-group held-out loss. It contradicts `offsets`, `adjustment`, `uncertainty` and `standardize`.
@@ -103,7 +108,7 @@ def fit_head(
         infer_groups: With `tune` and class labels, protect groups that are not given. `groups` may be None, or hold
             None or NaN where unknown. The certificate is for the groups that were used, in `fit.inferred_groups`.
         bias_decay: The strength of the ridge on the bias, which must be positive. The default is `weight_decay`, and
-            1e-8 with `tune`.
+            1e-8 with `tune` or where `weight_decay` is 0.
         tol, rtol: The fit is certified once `upper - lower` is at most `tol`, or at most `rtol * |upper|`.
         uncertainty: A `CVaR` or a penalty, to guard a mixture of groups rather than the single worst. Its default
             reference is each group's share of the total row weight, after `sample_weight` and `class_weight`.
@@ -151,7 +156,7 @@ def fit_head(
         uncertainty=uncertainty, offsets=offsets, adjustment=adjustment, tune=tune, folds=folds, floors=floors,
         limits=limits, infer_groups=infer_groups, tol=tol, rtol=rtol, method=method, method_options=method_options,
         smoothness=smoothness, max_passes=max_passes, max_seconds=max_seconds, writer=writer,
-        process_group=process_group,
+        process_group=process_group, quantile=quantile, l1=l1,
     )  # fmt: skip
     ledger = Ledger(options.ranks, options.budget, writer)
     home = features.device if isinstance(features, Tensor | Features) else torch.device("cpu")
@@ -180,10 +185,11 @@ def fit_head(
             "label_smoothing": float(label_smoothing),
             "weighted_rows": sample_weight is not None or class_weight is not None,
         }
+        settings |= {} if quantile is None else {"quantile": float(quantile)}
         anchor = layout.read(anchor, "anchor", device)
         start = layout.round(anchor if init is None else layout.read(init, "init", device))
         if tuner is None:
-            problems = HeadProblems(data, layout, weighting, anchor, settings)
+            problems = HeadProblems(data, layout, weighting, anchor, settings, options.l1)
             fitted, path = _follow_path(problems, options, start, held_out)
             warn_of_tiny_groups(data, fitted.certificate)
         else:

@@ -1,6 +1,7 @@
 """How far a network's last layer is from the best one for its present features."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -38,6 +39,7 @@ class HeadGap:
         model: The network in training, which may be wrapped in DDP.
         loader: The training rows, each once: not the loader with a balanced sampler.
         weight_decay: The ridge in the objective.
+        quantile, l1: As in `fit_head`.
         tol: The gap to which the best head is fitted.
         offsets: Added to the groups' losses, as in `fit_head`.
         writer: Gets `head_gap/gap`, `log10_gap`, `lower`, `upper` and `worst_loss`, on rank 0.
@@ -67,6 +69,8 @@ class HeadGap:
         loader: Iterable[Any],
         weight_decay: float = 1e-4,
         *,
+        quantile: float | None = None,
+        l1: float = 0.0,
         tol: float = 1e-4,
         offsets: Any = None,
         writer: Any = None,
@@ -83,7 +87,9 @@ class HeadGap:
         self._ranks = Ranks(process_group)
         self._writer = writer if self._ranks.leads else None
         self._ranks.together(lambda: None if self._writer is None else check_writer(self._writer))
-        self._weight_decay = decay(weight_decay, "weight_decay")
+        self._l1 = number(l1, "l1", zero=True)
+        self._weight_decay = decay(weight_decay, "weight_decay", with_l1=self._l1 > 0)
+        self._options = LossOptions("cross_entropy" if loss is None else loss, None, True, quantile=quantile)
         self._bias_decay = None if bias_decay is None else decay(bias_decay, "bias_decay")
         self._controls = Controls(Tolerance(number(tol, "tol"), 1e-9), MethodChoice.parse("auto", None, None))
         self._model, self._offsets = model, offsets
@@ -99,12 +105,13 @@ class HeadGap:
         present, ignored = rows.head.read(), self._network.ignore_index
         self._network.witness(rows, present)
         has_bias = present.bias is not None
-        options = LossOptions(rows.loss, rows.classes, has_bias, ignore_index=ignored, num_outputs=rows.head.outputs)
+        options = replace(self._options, loss=rows.loss, classes=rows.classes, bias=has_bias)
+        options = replace(options, ignore_index=ignored, num_outputs=rows.head.outputs)
         with observing(self._model), ordinary_torch(present.weight.device):
             data = HeadData(*rows.arguments, options, self._ranks)
             layout = raw_layout(data, torch.float64)
             device, weighting = data.losses.table.device, group_weighting(data.names, data.masses, None, self._offsets)
-            problems = HeadProblems(data, layout, weighting, layout.read(None, "anchor", device), {})
+            problems = HeadProblems(data, layout, weighting, layout.read(None, "anchor", device), {}, self._l1)
             start = problems.anchor
             if self._best is not None and self._best.shape == start.shape:  # the model may have a new head by now
                 start = self._best.to(device)

@@ -25,7 +25,7 @@ from torch_ct.networks.repeats import RepeatWatch, watched
 from torch_ct.problem.parameters import refuse_sharded
 from torch_ct.rows.batches import Batch, Batches, NoRowsError, Unpack
 from torch_ct.rows.features import Features
-from torch_ct.rows.options import is_explicit, is_regression
+from torch_ct.rows.options import YES_OR_NO_LOSSES, is_explicit, is_regression
 from torch_ct.rows.samplers import starts_afresh
 from torch_ct.rows.tokens import RowLayout
 
@@ -99,7 +99,7 @@ class Network:
             labels = set().union(*self._ranks.gather(task.labels_in(counted)))
             noted = noted_classes(self.model.get_submodule(self.head_name or ""), outputs, labels, self._refits)
             classes = task.default_classes(self.model, outputs, labels, noted)
-            are_classes = loss == "logistic" or all(isinstance(label, str) for label in labels)
+            are_classes = loss in YES_OR_NO_LOSSES or all(isinstance(label, str) for label in labels)
             if classes is None and outputs == 1 and are_classes and not self._refits:
                 classes = task.guessed_pair(labels)
         return task.loss_on_logits(loss, link, outputs, device_of(self.model)), classes

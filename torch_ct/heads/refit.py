@@ -29,6 +29,8 @@ def refit_head(
     loader: Iterable[Any],
     weight_decay: float | Sequence[float] = DEFAULT_WEIGHT_DECAY,
     *,
+    quantile: float | None = None,
+    l1: float = 0.0,
     tune: bool = False,
     folds: Any = None,
     floors: Mapping[Any, float] | None = None,
@@ -74,6 +76,7 @@ def refit_head(
             pixel, each label is a row, and an example's group applies to all of its rows.
         weight_decay, tune, floors, limits, bias_decay, standardize, uncertainty, offsets, adjustment: As in `fit_head`.
         class_weight, label_smoothing, init, tol, rtol, method, method_options, smoothness, writer: As in `fit_head`.
+        quantile, l1: As in `fit_head`.
         max_passes, max_seconds: The budget of the fit, as in `fit_head`. The extraction is not counted.
         folds: With `tune`, as in `fit_head`. Ids, a splitter and indices are about the examples, in the order of a
             loader that does not shuffle. An example's tokens are always held out together.
@@ -83,7 +86,7 @@ def refit_head(
         head: An `nn.Linear` or a 1 x 1 convolution, or its name. The default is the one whose output the model returns,
             as it is, pooled, or through a softmax, log-softmax or sigmoid. If the model does not return the logits of
             a named head, the loss applies to that layer's own output, and there is a warning.
-        loss: "cross_entropy", "logistic", "mse", or a function of (outputs, targets) with a loss per row. The default
+        loss: A name that `fit_head` takes, or a function of (outputs, targets) with a loss per row. The default
             follows a Hugging Face model's `problem_type`. For other models it is "logistic" with one output or with
             multi-label targets, and else "cross_entropy". It applies to the logits, before any softmax or sigmoid.
             A function gets the log-probabilities of a model that returns them.
@@ -120,7 +123,7 @@ def refit_head(
         "class_weight": class_weight, "label_smoothing": label_smoothing, "init": init, "tol": tol, "rtol": rtol,
         "method": method, "method_options": method_options, "smoothness": smoothness, "max_passes": max_passes,
         "max_seconds": max_seconds, "writer": writer, "process_group": process_group, "tune": tune, "floors": floors,
-        "limits": limits, "infer_groups": infer_groups,
+        "limits": limits, "infer_groups": infer_groups, "quantile": quantile, "l1": l1,
     }  # fmt: skip
     ranks = Ranks(process_group)
     folds = None if folds is None else ranks.together(lambda: parse_folds(folds))

@@ -39,6 +39,7 @@ class GroupRow:
         interval: A 95% interval `(low, high)` for `held_out`. It is an estimate, and no part of the certificate.
         rates: The accuracy and, for two classes, the other rates of `Limit` by name, each with `value` and `interval`.
             They are on held-out rows with `tune=True`, and otherwise on the training rows.
+        coverage: With `loss="quantile"`, the share of its training targets that are at most the head's output.
 
     Example:
         >>> import torch, torch_ct
@@ -56,6 +57,7 @@ class GroupRow:
     held_out: float | None = None
     interval: tuple[float, float] | None = None
     rates: Rates = field(default_factory=dict, repr=False, hash=False)
+    coverage: float | None = None
 
 
 class GroupReport(GroupTable[GroupRow]):
@@ -70,6 +72,7 @@ class GroupReport(GroupTable[GroupRow]):
         held_out: Each group's held-out accuracy, if there is one. NaN marks a group that was not scored.
         intervals: Groups x 2, the ends of the intervals for `held_out`.
         rates: Each group's rates: on the held-out rows if there are any, and else on the training rows.
+        coverages: Each group's coverage, for a quantile.
 
     Example:
         >>> import torch, torch_ct
@@ -80,7 +83,8 @@ class GroupReport(GroupTable[GroupRow]):
     """
 
     columns: ClassVar = {
-        "size": "d", "loss": ".5g", "accuracy": ".3f", "held_out": ".3f", "interval": ".3f", "weight": ".4f",
+        "size": "d", "loss": ".5g", "accuracy": ".3f", "coverage": ".3f", "held_out": ".3f", "interval": ".3f",
+        "weight": ".4f",
     }  # fmt: skip
     scored_on = TRAINING_ROWS
 
@@ -92,11 +96,14 @@ class GroupReport(GroupTable[GroupRow]):
         held_out: np.ndarray | None = None,
         intervals: np.ndarray | None = None,
         rates: Sequence[Rates] | None = None,
+        coverages: np.ndarray | None = None,
     ) -> None:
         worst, rows = max(certificate.losses.values(), default=None), {}
         for i, (name, loss) in enumerate(certificate.losses.items()):
             accuracy = None if accuracies is None or np.isnan(accuracies[i]) else float(accuracies[i])
             row = GroupRow(int(sizes[i]), loss, accuracy, certificate.weights.get(name, 0.0), loss == worst)
+            if coverages is not None:
+                row = replace(row, coverage=float(coverages[i]))
             if held_out is not None and not np.isnan(held_out[i]):
                 interval = None if intervals is None else (float(intervals[i][0]), float(intervals[i][1]))
                 row = replace(row, held_out=float(held_out[i]), interval=interval)
@@ -114,7 +121,9 @@ def report_on(
     counted = data.row_weights > 0
     sizes = data.group_sums(counted)
     if not data.targets.have_accuracy:
-        return GroupReport(certificate, sizes, None)
+        return GroupReport(
+            certificate, sizes, None, coverages=accuracies_of(data, hits) if data.targets.have_coverage else None
+        )
     accuracies = accuracies_of(data, hits)
     if check_classes and certificate.certified:
         _warn_of_one_class(data, hits, counted)

@@ -155,7 +155,8 @@ class HeadFit:
     def predict_proba(self, features: Any) -> np.ndarray:
         """Predict probabilities for new rows. They reflect the weights that the fit gave to the groups and classes.
 
-        The outputs are taken as logits. With a loss of your own, such as a hinge, the results may be only scores.
+        The outputs are taken as logits. With a loss of your own, the results may be only scores. A fit with
+        `loss="hinge"` refuses.
 
         Args:
             features: As in `predict`.
@@ -166,6 +167,11 @@ class HeadFit:
         """
         if self._form.kind == "values":
             raise ValueError("this head predicts numbers rather than classes, so it has no probabilities; use predict")
+        if self.certificate.settings["loss"] == "hinge":
+            raise ValueError(
+                "loss='hinge' gives margins rather than probabilities, so its fit has no predict_proba. Use predict, "
+                "or call fit.head for the margins, or fit with loss='logistic'."
+            )
         if self._form.kind == "multilabel":
             return self._map(features, lambda outputs: _widened(outputs).sigmoid())
         if self.head.out_features == 1:
@@ -180,6 +186,7 @@ class HeadFit:
         confidence: float = 0.95,
         *,
         loss: str | Callable[[Tensor, Tensor], Tensor] | None = None,
+        quantile: float | None = None,
     ) -> Evaluation:
         """Score the head on each group of rows that it has not seen, as `torch_ct.evaluate` scores a model.
 
@@ -189,13 +196,14 @@ class HeadFit:
             groups: As in `fit_head`. They need not be the groups of the fit.
             confidence: The least chance that every group's interval holds its true accuracy.
             loss: The default is the fit's, without weights or smoothing. A saved fit needs your own function again.
+            quantile: The level of `loss="quantile"`. The default is the fit's.
 
         Returns:
             An `Evaluation`, which maps each group to its figures and prints as a table.
         """
         check_confidence(confidence)
         warn_if_misaligned(features=features, targets=targets, groups=groups)
-        options, tally = self._loss_options(loss), Tally()
+        options, tally = self._loss_options(loss, quantile), Tally()
         with ordinary_torch(self.head.weight.device):
             rows, targets = self._rows(features), in_order_of(self._form.target_columns, targets)
             array, cpu = rows.aligned(as_array(targets, "targets")), torch.device("cpu")
@@ -224,12 +232,14 @@ class HeadFit:
         """The fit that `save` wrote, with its head on the CPU. A damaged or newer file raises a `ValueError`."""
         return stored.read(path, _STORED)
 
-    def _loss_options(self, loss: Any) -> LossOptions:
+    def _loss_options(self, loss: Any, quantile: float | None) -> LossOptions:
         if loss is None:
             loss = self.certificate.settings["loss"] if self._form.own_loss is None else self._form.own_loss
         if loss == "custom":
             raise ValueError("a saved or copied fit does not hold your own loss function; pass it again as loss=")
-        options = LossOptions(loss, None, bias=True, ignore_index=self._form.ignored)
+        if loss == "quantile" and quantile is None:
+            quantile = self.certificate.settings.get("quantile")
+        options = LossOptions(loss, None, bias=True, ignore_index=self._form.ignored, quantile=quantile)
         return options.for_new_rows(None if self.classes is None else self.classes.tolist(), self.head.out_features)
 
     def _rows(self, features: Any) -> Features:

@@ -21,7 +21,7 @@ class Scores:
         slopes: The most that the loss moves, to first order, if every output moves by one. Or zero, unless asked for.
         errors: How much higher it may be, where the model rounds its head's outputs again.
         epsilon: That of the outputs' dtype.
-        hits: For each of this rank's rows instead, the labels that the head gets right.
+        hits: For each of this rank's rows instead, the labels that the head gets right, or that a quantile covers.
     """
 
     losses: np.ndarray
@@ -68,8 +68,7 @@ def _by_row(data: HeadData, head: nn.Linear, bias_shift: Tensor | None, with_slo
     for index, outputs in data.features.outputs(head, data.used):
         exact, values = outputs.to(device).double(), targets.values[index].to(device)
         epsilon = torch.finfo(outputs.dtype).eps
-        if targets.have_accuracy:
-            figures[4, index] = targets.correct(outputs, index)
+        figures[4, index] = targets.hits(outputs if targets.have_accuracy else exact, index)
         if bias_shift is not None:
             exact = exact - bias_shift
             outputs = exact.to(outputs.dtype).to(outputs.device)

@@ -13,10 +13,12 @@ from torch_ct.driver.run import Controls, Run
 from torch_ct.driver.sharding import ShardedLosses
 from torch_ct.driver.subject import Subject
 from torch_ct.heads.scoring import group_means, rounding_spread, score
+from torch_ct.kernels.row_losses import KinkedLoss
+from torch_ct.kernels.split import HeadSplit
 from torch_ct.problem.layout import HeadLayout
 from torch_ct.problem.objective import describe_anchor
 from torch_ct.problem.problem import ROUNDOFF, Problem
-from torch_ct.problem.regularizer import Ridge
+from torch_ct.problem.regularizer import ALMOST_FREE, Ridge
 from torch_ct.problem.tolerance import Passes
 from torch_ct.problem.weighting import Weighting
 from torch_ct.proof.certificate import Certificate
@@ -56,19 +58,34 @@ class FittedHead:
 
 
 class HeadProblems:
-    """`anchor` is in the layout's coordinates, and `settings` describes the loss. Construction is a collective."""
+    """`anchor` is in the layout's coordinates, and `settings` describes the loss. Construction is a collective.
+
+    Kinks and `l1` call for the interior-point method, which needs no other kernels than its own.
+    """
 
     def __init__(
-        self, data: HeadData, layout: HeadLayout, weighting: Weighting, anchor: Tensor, settings: Mapping[str, Any]
+        self,
+        data: HeadData,
+        layout: HeadLayout,
+        weighting: Weighting,
+        anchor: Tensor,
+        settings: Mapping[str, Any],
+        l1: float = 0.0,
     ) -> None:
         self.data, self.layout, self.weighting, self.anchor = data, layout, weighting, anchor
         features, loss = data.features, data.targets.loss
+        lines = loss.lines if isinstance(loss, KinkedLoss) else None
         program = HeadProgram(
             lambda: features.chunks(data.used, layout.outputs),
-            data.targets.values, loss.definition, group_means(data), layout, loss.proof, loss.smooth,
+            data.targets.values, loss.definition, group_means(data), layout, loss.proof, loss.smooth, lines,
         )  # fmt: skip
-        self.program, self.steering = (ShardedLosses(each, data.ranks, anchor) for each in (program, data.losses))
-        self.settings = {**settings, **weighting.settings, "anchor": describe_anchor(anchor)}
+        split = HeadSplit(data.losses) if l1 or lines else None
+        self.program = ShardedLosses(program, data.ranks, anchor, split)
+        self.steering = ShardedLosses(data.losses, data.ranks, anchor) if split is None else None
+        self.l1 = layout.by_parameter(l1, 0.0, anchor) if l1 else None
+        self.settings = {**settings, **weighting.settings, "anchor": describe_anchor(anchor)} | (
+            {"l1": l1} if l1 else {}
+        )
         if layout.scale is not None:
             shift = None if layout.shift is None else layout.shift.tolist()
             self.settings |= {"shift": shift, "scale": layout.scale.tolist()}
@@ -86,21 +103,22 @@ class HeadProblems:
 
 
 class HeadSubject(Subject):
-    """Without `bias_decay`, the bias decays like the weights."""
+    """Without `bias_decay`, the bias decays like the weights, or hardly at all if they do not."""
 
     def __init__(self, problems: HeadProblems, weight_decay: float, bias_decay: float | None, passes: Passes) -> None:
         self._data, self._layout, self._passes = problems.data, problems.layout, passes
         ridge = Ridge(weight_decay, problems.anchor)
+        if self._layout.bias and bias_decay is None and not weight_decay:
+            bias_decay = ALMOST_FREE
         if self._layout.bias and bias_decay is not None and bias_decay != weight_decay:
-            strengths = torch.full_like(problems.anchor, weight_decay)
-            strengths.view(self._layout.outputs, -1)[:, -1] = bias_decay
-            ridge = Ridge(strengths, problems.anchor)
+            ridge = Ridge(self._layout.by_parameter(weight_decay, bias_decay, problems.anchor), problems.anchor)
         # A confident row's tiny loss is a difference of terms near one.
         error = 0.0 if self._data.targets.kind == "values" else ROUNDOFF
         sizes = [len(problems.anchor)]
         self.problem = Problem(
-            problems.program, ridge, problems.weighting, sizes, self._layout.round, oracle_error=error
-        )
+            problems.program, ridge, problems.weighting, sizes, self._layout.round, oracle_error=error,
+            l1=problems.l1, nonnegative=self._data.targets.loss.nonnegative,
+        )  # fmt: skip
         self.settings = {"weight_decay": weight_decay, "bias_decay": bias_decay, **problems.settings}
         self.steering = problems.steering
         self.last_run: tuple[Tensor, np.ndarray] | None = None  # the point that was compared last, and its hits

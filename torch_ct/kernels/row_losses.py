@@ -1,6 +1,7 @@
 """Losses per row and their derivatives in the logits, by hand. Logits are outputs x rows, which vectorizes better."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ class RowLoss(ABC):
     smooth = True  # it has no kink, so a slow run need not look for one
     runs_in_float32 = True  # `evaluate` takes float32 logits, and is faster on them
     has_curvature = True  # `curvature` is implemented
+    nonnegative = False  # it is never below zero, which gives l1 without a ridge a lower bound sooner
     relative = False  # only differences between a row's logits matter, so its slopes sum to zero
 
     @abstractmethod
@@ -31,6 +33,25 @@ class RowLoss(ABC):
         """Each row's Hessian in its logits, as d and p in diag(d) - p p^T."""
         raise NotImplementedError
 
+    def second_derivatives(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The diagonals of the rows' Hessians, and their product with a step. Without `curvature`, by autograd."""
+        if self.has_curvature:
+            diagonal, outer = self.curvature(logits, targets)
+            if outer is None:
+                return diagonal, diagonal.mul
+            return diagonal - outer.square(), lambda step: diagonal * step - outer * (outer * step).sum(0)
+        with torch.enable_grad():
+            leaf = logits.detach().requires_grad_()
+            (slopes,) = torch.autograd.grad(self.definition(leaf.T, targets).sum(), leaf, create_graph=True)
+
+        def times(step: Tensor) -> Tensor:
+            if not slopes.requires_grad:
+                return torch.zeros_like(step)
+            return torch.autograd.grad(slopes, leaf, step, retain_graph=True, materialize_grads=True)[0].nan_to_num(0.0)
+
+        units = torch.eye(len(logits), dtype=logits.dtype, device=logits.device)[:, :, None]
+        return torch.stack([times(unit.expand_as(logits))[k] for k, unit in enumerate(units)]).clamp(min=0), times
+
     def on_difference(self, targets: Tensor) -> "tuple[RowLoss, Tensor] | None":
         """With two outputs: the same loss and its targets, as a function of the second logit less the first."""
         return None
@@ -43,7 +64,7 @@ class RowLoss(ABC):
 class CrossEntropy(RowLoss):
     """Targets are class indices, to which `smoothing` applies, or probabilities as rows x outputs."""
 
-    relative = True
+    relative = nonnegative = True
 
     def __init__(self, smoothing: float = 0.0) -> None:
         self.smoothing = smoothing
@@ -81,6 +102,8 @@ class Logistic(RowLoss):
     If `masked`, a NaN target is unknown. Its output adds no loss, but still counts in the mean's denominator.
     """
 
+    nonnegative = True
+
     def __init__(self, masked: bool = False) -> None:
         self.masked = masked
 
@@ -107,6 +130,8 @@ class Logistic(RowLoss):
 class SquaredError(RowLoss):
     """Targets are rows x outputs. The loss is the mean over the outputs."""
 
+    nonnegative = True
+
     def definition(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return head.squared_error(outputs, targets)
 
@@ -119,6 +144,52 @@ class SquaredError(RowLoss):
 
     def best_constant(self, mean: Tensor, square: Tensor) -> float:
         return float((square - mean.square()).mean())
+
+
+class KinkedLoss(RowLoss):
+    """The mean over the outputs of the larger of two lines. Targets are rows x outputs."""
+
+    smooth = runs_in_float32 = has_curvature = False
+    nonnegative = True
+
+    @abstractmethod
+    def lines(self, targets: Tensor) -> head.TwoLines:
+        """The bounds rest on this."""
+
+    def definition(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return self.lines(targets).loss(outputs)
+
+    def evaluate(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        knot, left, right = self.lines(targets.T)
+        slopes = torch.where(logits > knot, right, left) / len(logits)
+        return (slopes * (logits - knot)).sum(0), slopes
+
+
+class Hinge(KinkedLoss):
+    """Targets are 1, 0, or NaN for unknown."""
+
+    def lines(self, targets: Tensor) -> head.TwoLines:
+        return head.hinge(targets)
+
+    def best_constant(self, mean: Tensor, square: Tensor) -> float:
+        return float(2 * torch.minimum(mean, 1 - mean).mean())
+
+
+class Pinball(KinkedLoss):
+    """An output costs `under` for each unit that it is below its target, and `over` for each unit above."""
+
+    def __init__(self, under: float, over: float) -> None:
+        self.under, self.over = under, over
+
+    def lines(self, targets: Tensor) -> head.TwoLines:
+        return head.pinball(targets, self.under, self.over)
+
+
+class Quantile(Pinball):
+    """Its best constant has the share `level` of the targets at or below it."""
+
+    def __init__(self, level: float) -> None:
+        super().__init__(level, 1 - level)
 
 
 class CustomLoss(RowLoss):

@@ -49,6 +49,9 @@ class Rows(ABC):
     def take(self, index: Tensor) -> "Rows": ...
 
     @abstractmethod
+    def columns(self, index: np.ndarray) -> "Rows": ...
+
+    @abstractmethod
     def dense(self) -> Tensor: ...
 
 
@@ -89,6 +92,9 @@ class DenseRows(Rows):
 
     def take(self, index: Tensor) -> Rows:
         return DenseRows(self.rows.index_select(0, index))
+
+    def columns(self, index: np.ndarray) -> Rows:
+        return DenseRows(self.rows.index_select(1, torch.from_numpy(index).to(self.rows.device)))
 
     def dense(self) -> Tensor:
         return self.rows
@@ -139,6 +145,9 @@ class SparseRows(Rows):
 
     def take(self, index: Tensor) -> Rows:
         return SparseRows(self.rows[index.numpy()])
+
+    def columns(self, index: np.ndarray) -> Rows:
+        return SparseRows(self.rows[:, index])
 
     def dense(self) -> Tensor:
         return torch.from_numpy(self.rows.toarray())

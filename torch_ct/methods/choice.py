@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_ct.dual.centres import CENTRES, DEFAULT_CENTRE
 from torch_ct.methods.auto import Auto
+from torch_ct.methods.interior.method import Interior
 from torch_ct.methods.method import Method
 from torch_ct.methods.paper.localizer import MAX_DIMENSION, Localizer
 from torch_ct.methods.paper.transport import VARIANTS, Transport
@@ -15,6 +16,7 @@ from torch_ct.problem.problem import Problem
 from torch_ct.problem.tolerance import Tolerance, number
 from torch_ct.proof.bracket import Bracket
 from torch_ct.proof.oracle import Oracle
+from torch_ct.proof.weighted import WeightedOracle
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "auto": {},
@@ -47,8 +49,20 @@ class MethodChoice:
             chosen["coupling"] = number(chosen["coupling"], "coupling")
         return cls(name, chosen, None if smoothness is None else number(smoothness, "smoothness"))
 
+    def require_auto(self, option: str) -> None:
+        """Refuse the paper's methods for an option that only the interior-point method can serve."""
+        if self.name != "auto":
+            raise ValueError(f"{option} is not supported with method={self.name!r}, which needs a smooth objective")
+
     def check(self, problem: Problem) -> None:
         """Refuse a problem that the method cannot solve. A general f is taken at the user's word."""
+        if problem.l1 is not None:
+            self.require_auto("l1=")
+            if not problem.proved_convex:
+                raise ValueError(
+                    "l1= needs losses that are proved convex in the trained parameters, and the proof stopped at "
+                    f"{problem.losses.proof.obstacle}. Train the last layer alone, or leave l1 out."
+                )
         weights = len(problem.domain.interior)
         strongly_concave = problem.adversary is None or problem.adversary.strongly_concave
         if self.name == "two_point" and not strongly_concave:
@@ -61,6 +75,8 @@ class MethodChoice:
         if self.name == "two_point":
             L, closed_form = self.smoothness or problem.regularizer.strongest, options["inner"] == "closed_form"
             return TwoPoint(oracle, bracket, L, options["coupling"], closed_form, x, x, problem.domain.interior)
+        if isinstance(oracle, WeightedOracle) and oracle.losses.split is not None:
+            return Interior(oracle, bracket, tolerance)
         if self.name == "auto" and problem.project is None:
             return Auto(oracle, bracket, tolerance, self.smoothness)
         options = _DEFAULTS["transport"] | options  # L-BFGS cannot follow a projection

@@ -14,7 +14,7 @@ from torch_ct.networks.observer import LastLink
 from torch_ct.problem.warn import warn
 from torch_ct.rows.batches import Batch
 from torch_ct.rows.nested import describe
-from torch_ct.rows.options import is_regression
+from torch_ct.rows.options import YES_OR_NO_LOSSES, is_regression
 from torch_ct.rows.tables import SUM_ROUNDING
 from torch_ct.rows.tokens import class_axes
 
@@ -80,7 +80,7 @@ class Outputs:
 
     def settle(self, sample: Tensor, loss: Any) -> None:
         """Decide from the first rows x outputs whether they are probabilities, behind which no logits were seen."""
-        self._exclusive = loss != "logistic" and sample.shape[1] > 1
+        self._exclusive = loss not in YES_OR_NO_LOSSES and sample.shape[1] > 1
         in_range, are_likely = bool(((sample >= 0) & (sample <= 1)).all()), self._blends
         if self._exclusive:
             add_up_to_one = bool(((sample.sum(1) - 1).abs() <= SUM_ROUNDING).all())

@@ -57,6 +57,12 @@ class HeadLayout:
             head.bias = nn.Parameter(matrix[:, -1].clone(memory_format=torch.contiguous_format))
         return head
 
+    def by_parameter(self, on_weights: float, on_bias: float, like: Tensor) -> Tensor:
+        """A vector like the solver's, with one value for every weight and another for every bias."""
+        values = torch.full_like(like, on_weights)
+        values.view(self.outputs, -1)[:, self.width :] = on_bias
+        return values
+
     def round(self, x: Tensor) -> Tensor:
         """The point that the head built from x really stands for, but for `fold_error`."""
         if self.dtype == torch.float64:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_ct.problem.split import Split
+
 Choice = Callable[[np.ndarray], np.ndarray]
 
 
@@ -70,6 +72,7 @@ class Losses(ABC):
     subspace_plan: SubspacePlan | None = None
     sketch_plan: SketchPlan | None = None
     arrangement = Arrangement()
+    split: Split | None = None  # given only if the interior-point method is to search
 
     @property
     def proof(self) -> Proof:
@@ -90,6 +93,15 @@ class Losses(ABC):
     @abstractmethod
     def jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
         """The losses, and their gradients as rows."""
+
+    def lowered(self, x: Tensor, w: np.ndarray, slopes: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """The losses; those with each kink as a line that lies under it; and the gradient of `w @` the second.
+
+        A line's slope is that of the kink's left side at 0, and of its right side at 1. Without kinks, or with
+        `slopes` that are not one for each, both are the losses.
+        """
+        losses, gradient = self.weighted(x, w)
+        return losses, losses, gradient
 
     def respond(self, x: Tensor, choose: Choice) -> tuple[Tensor, Tensor] | None:
         """`weighted` at the weights `choose(losses)`, if one pass can do that."""
@@ -132,6 +144,7 @@ class Payoff(ABC):
 
     proof = Proof(convex=False)
     smooth = False
+    split = None
     best_response: Callable[[Tensor], np.ndarray] | None = None  # a guess at the maximizer in y; never trusted
 
     @abstractmethod

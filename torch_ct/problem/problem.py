@@ -22,6 +22,8 @@ class Sample:
     """One evaluation at (x, y). `value` is within `error` of f(x, y), and `slope` is a supergradient in y.
 
     Where f(x, y) = y @ (losses + offsets) + ridge - penalty(y), `losses` and `ridge` give f(x, .) everywhere.
+    `ridge` includes any l1 penalty, and `gradient` does not. With `slopes`, `value` and `gradient` are those of a
+    function under f, in which each kink is a line of that slope.
     A sample that is not `exact` was computed in float32, and can only steer.
     """
 
@@ -34,6 +36,7 @@ class Sample:
     losses: np.ndarray | None = None
     ridge: float = 0.0
     exact: bool = True
+    slopes: np.ndarray | None = None
 
     @property
     def finite(self) -> bool:
@@ -50,6 +53,9 @@ class Problem:
     the nearest point that the user's parameters can store. An evaluation is off by at most `roundoff` of its size, plus
     `oracle_error`. Each bound also gives away `slack`, since a small value that is a difference of larger terms has a
     larger error. Code that branches on a rounded value may miss a kink by `branch_error` of its size.
+
+    `l1` adds `l1 @ |x|` to a weighted sum of losses, and where it is positive the ridge may be zero. `nonnegative` says
+    that no loss is ever below zero.
     """
 
     losses: Losses | Payoff
@@ -62,6 +68,8 @@ class Problem:
     oracle_error: float = 0.0
     slack: float = 0.0
     branch_error: float = 0.0
+    l1: Tensor | None = None
+    nonnegative: bool = False
 
     @property
     def domain(self) -> Domain:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_ct.problem.tolerance import number
 
+ALMOST_FREE = 1e-8  # the decay of a parameter that would otherwise have no penalty
+
 
 @dataclass(frozen=True)
 class Ridge:
@@ -62,20 +64,20 @@ class Ridge:
         return self.solve(gradient) * self.strongest if isinstance(self.strengths, Tensor) else gradient
 
 
-def decay(value: Any, name: str) -> float:
-    """A user's strength of decay, checked."""
+def decay(value: Any, name: str, with_l1: bool = False) -> float:
+    """A user's strength of decay, checked. It may be zero only `with_l1`."""
     strength = number(value, name, zero=True)
-    if not strength:
+    if not strength and not with_l1:
         raise ValueError(
-            f"{name} must be positive, not 0: the lower bound rests on it. To leave parameters almost free, give them "
-            "a small decay, such as 10,000 times less than the others'."
+            f"{name} must be positive, not 0: the lower bound rests on it, unless l1= takes its place. To leave "
+            "parameters almost free, give them a small decay, such as 10,000 times less than the others'."
         )
     return strength
 
 
-def strongest_first(candidates: Iterable[Any]) -> list[float]:
+def strongest_first(candidates: Iterable[Any], with_l1: bool = False) -> list[float]:
     """A user's candidates for `weight_decay`, checked and without repeats."""
-    return sorted({decay(value, "weight_decay") for value in candidates}, reverse=True)
+    return sorted({decay(value, "weight_decay", with_l1) for value in candidates}, reverse=True)
 
 
 def checked_decays(weight_decay: Any) -> float | dict[str, float]:

@@ -40,11 +40,12 @@ class Incumbent:
 @checkpointed("tangent")
 @dataclass(frozen=True)
 class Tangent:
-    """The point at which one gradient gave the lower bound `lower`."""
+    """The point at which one gradient gave the lower bound `lower`, with the `slopes` that it took for any kinks."""
 
     x: Tensor
     y: np.ndarray
     lower: float
+    slopes: np.ndarray | None = None
 
 
 @checkpointed("bracket")
@@ -120,7 +121,7 @@ class Bracket:
         elif self.problem.proved_convex or self.examiner.is_tame(sample, sample.y):
             lower, best = float(model.value), -math.inf if self.tangent is None else self.tangent.lower
             if best < lower < math.inf and self.problem.domain.contains(sample.y):
-                self.tangent = Tangent(sample.x, sample.y, lower)
+                self.tangent = Tangent(sample.x, sample.y, lower, sample.slopes)
             self.transport(model, search=self.is_proven or not self.problem.losses.smooth)  # one tangent will do
 
     def transport(self, model: LowerModel, theta: float = 1.0, *, search: bool = True) -> None:

@@ -1,7 +1,7 @@
 """The checker: the only code that makes a certificate, or gives it a status.
 
-Solvers propose a point x that the parameters can store, weights y for the groups, and a point u for a tangent. Both
-bounds come from the problem's own losses, which are its program.
+Solvers propose a point x that the parameters can store, weights y for the groups, a point u for a tangent, and a slope
+for each kink. Both bounds come from the problem's own losses, which are its program.
 """
 
 import math
@@ -96,7 +96,7 @@ class Checker:
             y = self.problem.domain.interior if bracket.model is None else bracket.model.y
             tangent = Tangent(bracket.best.x, y, bracket.lower)
         rebuilt = ProvenBracket.start(self.problem, x)
-        sample = None if bracket.refuted else oracle.gradient(tangent.x, tangent.y)
+        sample = None if bracket.refuted else oracle.gradient(tangent.x, tangent.y, tangent.slopes)
         if sample is not None:
             rebuilt.observe(sample)
         if sample is None or not torch.equal(sample.x, x):

@@ -43,7 +43,7 @@ class FunctionOracle(Oracle):
         self.count.value_calls += 1
         return sample
 
-    def gradient(self, x: Tensor, y: np.ndarray) -> Sample:
+    def gradient(self, x: Tensor, y: np.ndarray, slopes: np.ndarray | None = None) -> Sample:
         sample = self._sample(self.payoff.snap(x), y, True)
         self.count.gradient_calls += 1
         return sample

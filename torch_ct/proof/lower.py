@@ -1,5 +1,6 @@
 """Lower models and their transport. Nothing here leaves the device."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,8 +26,36 @@ class LowerModel:
     @classmethod
     def tangent(cls, problem: Problem, x: Tensor, y: np.ndarray, low: Tensor | float, gradient: Tensor) -> "LowerModel":
         """Strong convexity at x, with its square completed. `low` is at most f(x, y)."""
+        if problem.l1 is not None:
+            return cls._with_l1(problem, x, y, low, gradient)
         drop = problem.regularizer.drop(gradient) * (1 + problem.roundoff)
         return cls(low - drop, x - problem.regularizer.solve(gradient), y)
+
+    @classmethod
+    def _with_l1(
+        cls, problem: Problem, x: Tensor, y: np.ndarray, low: Tensor | float, gradient: Tensor
+    ) -> "LowerModel":
+        """The losses' tangent plus both penalties, whose minimum is at a soft threshold.
+
+        Without a ridge there is a minimum only if l1 outweighs the gradient. Losses that are never negative also lie
+        above any mixture of their tangent and zero, which scales the gradient down until it does.
+        """
+        ridge, l1 = problem.regularizer, problem.l1
+        assert l1 is not None
+
+        def penalty(point: Tensor) -> Tensor:
+            return ridge.rise(point - ridge.anchor) + l1.dot(point.abs())
+
+        strengths, slope = torch.zeros_like(x) + ridge.strengths, gradient - ridge.times(x - ridge.anchor)
+        excess = torch.where(strengths > 0, 0.0, slope.abs() / l1).max()
+        share = torch.where(excess < 1, 1.0, (1 - _MIX_ROUNDOFF) / excess)
+        floor, error = problem.weigh(y, np.zeros_like(y), 0.0) if problem.nonnegative else (-math.inf, 0.0)
+        pull = strengths * ridge.anchor - share * slope
+        bottom = torch.where(strengths > 0, pull.sign() * (pull.abs() - l1).clamp(min=0) / strengths, 0.0)
+        terms, here, there = slope * (bottom - x), penalty(x), penalty(bottom)
+        value = share * (low - here + terms.sum()) + torch.where(share < 1, (1 - share) * (floor - error), 0.0) + there
+        size = torch.as_tensor(low, dtype=x.dtype).abs() + here + there + terms.abs().sum()
+        return cls(value - problem.roundoff * size, bottom, y)
 
     def mix(self, problem: Problem, other: "LowerModel", theta: float) -> "LowerModel":
         """Transport. By concavity in y, a mixture of two models is a model at the mixture of their dual points."""

@@ -36,8 +36,8 @@ class Oracle(ABC):
         """The paper's Oy: a forward pass."""
 
     @abstractmethod
-    def gradient(self, x: Tensor, y: np.ndarray) -> Sample:
-        """The paper's Ox, with the values that its forward pass yields."""
+    def gradient(self, x: Tensor, y: np.ndarray, slopes: np.ndarray | None = None) -> Sample:
+        """The paper's Ox, with the values that its forward pass yields. `slopes` are for any kinks that f has."""
 
     @abstractmethod
     def tangent(self, x: Tensor, y: np.ndarray) -> tuple[LowerModel, Tensor]:

@@ -1,6 +1,6 @@
 """The oracle of f(x, w) = w @ (losses(x) + offsets) + ridge(x) - penalty(w)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -57,9 +57,17 @@ class WeightedOracle(Oracle):
         y = self.adversary.best(sample.losses + self.problem.offsets)[1]
         return self._sample(sample.x, y, sample.losses, sample.ridge, None)
 
-    def gradient(self, x: Tensor, y: np.ndarray) -> Sample:
+    def gradient(self, x: Tensor, y: np.ndarray, slopes: np.ndarray | None = None) -> Sample:
         x = self.losses.snap(x)
-        return self._finish(x, lambda _: y, *self.losses.weighted(x, y))
+        if slopes is None:
+            return self._finish(x, lambda _: y, *self.losses.weighted(x, y))
+        slopes = np.clip(np.nan_to_num(slopes), 0.0, 1.0)  # this is all that the lower bound asks of them
+        losses, lowered, gradient = self.losses.lowered(x, y, slopes)
+        sample = self._finish(x, lambda _: y, losses, gradient)
+        value, error = self.problem.weigh(y, lowered.cpu().numpy(), sample.ridge)
+        # The lines' terms have both signs, but their sizes add up to at most the losses' and the drop from them.
+        error = max(error, sample.error) + self.problem.roundoff * abs(sample.value - value)
+        return replace(sample, value=value, error=error, slopes=slopes)
 
     def respond(self, x: Tensor, choose: Choice) -> Sample:
         """The gradient at weights that depend on the losses. This takes two passes unless one graph holds them all."""
@@ -126,7 +134,9 @@ class WeightedOracle(Oracle):
     def _read(self, x: Tensor, values: Tensor) -> tuple[np.ndarray, float, Tensor]:
         offset = x - self.problem.regularizer.anchor
         pull = self.problem.regularizer.times(offset)
-        host = torch.cat([values, pull.dot(offset)[None] / 2]).cpu().numpy()
+        penalty = pull.dot(offset) / 2
+        penalty = penalty if self.problem.l1 is None else penalty + self.problem.l1.dot(x.abs())
+        host = torch.cat([values, penalty[None]]).cpu().numpy()
         return host[:-1], float(host[-1]), pull
 
     def _sample(

@@ -10,11 +10,11 @@ import torch
 from scipy import sparse
 
 from torch_ct.driver.ranks import Ranks
-from torch_ct.kernels.row_losses import CrossEntropy, Logistic
+from torch_ct.kernels.row_losses import CrossEntropy, Hinge, Logistic
 from torch_ct.problem.objective import plain
 from torch_ct.proof.user_loss import trial_logits
 from torch_ct.rows.labels import Membership, class_names, encode, in_order, positions_in, warn_of_look_alikes
-from torch_ct.rows.options import REGRESSION_LOSSES, LossOptions, is_explicit, is_ignored, is_regression
+from torch_ct.rows.options import YES_OR_NO_LOSSES, LossOptions, is_explicit, is_ignored, is_regression
 from torch_ct.rows.own_loss import OwnLoss
 from torch_ct.rows.tables import SUM_ROUNDING, as_array
 from torch_ct.rows.targets import Targets
@@ -94,10 +94,10 @@ class Labels:
 
         if callable(options.loss):
             return OwnLoss(options, self.ranks, self.device).on_labels(found, codes_in, as_column=bool(shape))
-        if options.loss == "logistic":
-            names = _two_classes(found, options.classes)
+        if options.loss in YES_OR_NO_LOSSES:
+            names, loss = _two_classes(found, options), Hinge() if options.loss == "hinge" else Logistic()
             codes = codes_in(names)
-            return Targets(torch.from_numpy(codes).double()[:, None], 1, Logistic(), "classes", names, codes)
+            return Targets(torch.from_numpy(codes).double()[:, None], 1, loss, "classes", names, codes)
         by_position = options.classes is None and (options.num_outputs or 0) > 1
         names = class_names(found, range(options.num_outputs or 0) if by_position else options.classes)
         codes = codes_in(names)
@@ -110,7 +110,7 @@ class Labels:
         if names and self.names and names != self.names and set(names) == set(self.names):
             values = values.take(positions_in(names, self.names), axis=1)  # `classes` reorders a table
         if is_regression(loss):
-            return Targets(torch.from_numpy(values), width, REGRESSION_LOSSES[loss], "values")
+            return Targets(torch.from_numpy(values), width, self.options.regression_loss, "values")
         own, unknown = values[self.rows], np.isnan(values)
         hard = all(self.ranks.gather(bool(((own == 0) | (own == 1) | np.isnan(own)).all())))
         one_hot = hard and width > 1 and all(self.ranks.gather(bool((own.sum(1) == 1).all())))
@@ -120,10 +120,11 @@ class Labels:
             return reader.on_numbers(values.reshape(len(values), *shape), self.used, names, answers, one_hot)
         if loss == "logistic" and width == 1:
             return Targets(torch.from_numpy(values), 1, Logistic(), "classes")
-        if loss == "logistic":
+        if loss in YES_OR_NO_LOSSES:
             masked = any(self.ranks.gather(bool(unknown.any())))
             known = 1 - unknown.mean(1) if masked else None
-            return Targets(torch.from_numpy(values), width, Logistic(masked), "multilabel", names, None, answers, known)
+            row_loss = Hinge() if loss == "hinge" else Logistic(masked)
+            return Targets(torch.from_numpy(values), width, row_loss, "multilabel", names, None, answers, known)
         codes = values.argmax(1) if one_hot else None
         tensor = torch.from_numpy(values if codes is None else codes)
         return Targets(tensor, width, CrossEntropy(), "classes", names or list(range(width)), codes)
@@ -164,13 +165,15 @@ class Labels:
             values[rows] = own.reshape(len(own), width)
         except (TypeError, ValueError):
             raise TypeError(f"with this loss, targets must be numbers: a vector, or rows x {width}") from None
-        may_be_unknown = callable(loss) or (loss == "logistic" and width > 1)
+        may_be_unknown = callable(loss) or (loss in YES_OR_NO_LOSSES and width > 1)
         wrong = np.isinf(values) if may_be_unknown else ~np.isfinite(values)
         if wrong.any():
             advice = ". For several labels a row, with NaN for unknown, pass loss='logistic'." * (
                 loss == "cross_entropy" and width > 1
             )
             raise ValueError(f"targets has NaN or inf in row {int(wrong.any(1).argmax())}{advice}")
+        if loss == "hinge":
+            _check_answers(values[rows], np.arange(len(values))[rows])
         if loss in ("cross_entropy", "logistic"):
             _check_probabilities(values[rows], np.arange(len(values))[rows], loss)
         return values
@@ -193,7 +196,7 @@ def _without_ignored(array: np.ndarray, options: LossOptions, ranks: Ranks) -> t
     marked = is_ignored(table, *labels)
     if is_regression(options.loss) or (callable(options.loss) and _are_measurements(table, marked, options, ranks)):
         marked = is_ignored(table, *filter(is_explicit, labels))
-    if options.loss == "logistic" and table.shape[1] > 1:
+    if options.loss in YES_OR_NO_LOSSES and table.shape[1] > 1:
         if marked.any():
             array = table = np.where(marked, np.nan, table)
         with suppress(TypeError):  # pandas' NA has no truth value; it is refused later
@@ -238,10 +241,20 @@ def _check_probabilities(values: np.ndarray, rows: np.ndarray, loss: str) -> Non
         )
 
 
-def _two_classes(found: list[Hashable], classes: Any) -> list[Hashable]:
+def _check_answers(values: np.ndarray, rows: np.ndarray) -> None:
+    wrong = ((values != 0) & (values != 1) & ~np.isnan(values)).any(1)
+    if wrong.any():
+        raise ValueError(
+            "targets for loss='hinge' must be two classes, or rows x labels of 0 and 1 with NaN for unknown, but row "
+            f"{rows[wrong.argmax()]} is {values[wrong.argmax()].squeeze()}. For probabilities, pass loss='logistic'."
+        )
+
+
+def _two_classes(found: list[Hashable], options: LossOptions) -> list[Hashable]:
+    classes = options.classes
     if classes is None and len(found) < 2 and set(found) <= {0, 1}:
         return [False, True] if found and isinstance(found[0], bool) else [0, 1]
     if (count := len(found if classes is None else classes)) != 2:
         advice = "use 'cross_entropy'" if count > 2 else "pass classes=[negative, positive]"
-        raise ValueError(f"loss='logistic' needs two classes, but targets has {count}; {advice}")
+        raise ValueError(f"loss={options.loss!r} needs two classes, but targets has {count}; {advice}")
     return class_names(found, classes)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ct.kernels.row_losses import RowLoss
+from torch_ct.kernels.row_losses import Quantile, RowLoss
 
 Kind = Literal["classes", "multilabel", "values"]
 
@@ -39,6 +39,10 @@ class Targets:
         return self.codes is not None or self.answers is not None
 
     @property
+    def have_coverage(self) -> bool:
+        return isinstance(self.loss, Quantile)
+
+    @property
     def two_classes(self) -> bool:
         return self.codes is not None and self.outputs <= 2
 
@@ -48,6 +52,12 @@ class Targets:
         assert expected is not None
         right = decide(outputs, self.kind) == torch.from_numpy(expected[rows]).to(outputs.device)
         return (right if self.answers is None else right.sum(1)).cpu().numpy()
+
+    def hits(self, outputs: Tensor, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """`correct` where there is an accuracy. For a quantile, the share of each row's targets that it covers."""
+        if self.have_coverage:
+            return (self.values[rows].to(outputs.device) <= outputs).cpu().numpy().mean(1)
+        return self.correct(outputs, rows) if self.have_accuracy else np.zeros(len(outputs))
 
     def label_counts(self) -> np.ndarray:
         """How many known labels each row has: what `correct` is out of."""

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method, for losses with kinks and for the l1 penalty."""

@@ -1,0 +1,101 @@
+"""The linear system of one Newton step: by Cholesky where that is affordable, and else by conjugate gradients."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from torch_ct.methods.method import Stalled
+from torch_ct.problem.split import Split
+
+_ALWAYS_WHOLE = 1024  # parameters; choosing among fewer would cost more than it saves
+_ALL_BLOCKS = 2**24  # entries
+_FEW = 16  # a block that cannot hold all the parameters which need it is made this many times narrower
+_COUPLED = 1.0  # times a parameter's own curvature; with less from the data, a diagonal describes it well
+_MOST_GROUPS = 512  # in the preconditioner; the stiffest are taken
+_JITTERS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3)  # of the diagonal; the next is tried if rounding spoils a factor
+_MOST_ITERATIONS = 500
+
+
+class Factor:
+    """The inverse of a positive definite matrix, which is overwritten."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        diagonal = matrix.diagonal().copy()
+        for jitter in _JITTERS:
+            np.fill_diagonal(matrix, diagonal * (1 + jitter))
+            self._factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+            if not failed:
+                return
+        raise Stalled
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self._factor, right, lower=True)[0]
+
+
+class LinearSystem:
+    """The matrix that `split` has fixed, plus diag(`own`), plus `coupling.T @ coupling`.
+
+    `own` is the curvature of the penalty, and `coupling` has a row for each group. A small system is factored whole.
+    For a larger one, the preconditioner has a dense block on the parameters that the data curves more than the penalty
+    does, a diagonal on the others, and the coupling. Under l1, those parameters are the ones that are not zero.
+    """
+
+    def __init__(self, split: Split, own: np.ndarray, coupling: np.ndarray) -> None:
+        self._split, self._own, self._coupling = split, own, coupling
+        self._whole: Factor | None = None
+        if len(split.blocks) == 1 and len(own) <= _ALWAYS_WHOLE:
+            self._whole = Factor(self._block(split.blocks[0]) + coupling.T @ coupling)
+            return
+        diagonal = split.diagonal()
+        chosen = (block[_coupled(diagonal[block] / own[block], len(split.blocks))] for block in split.blocks)
+        self._factors = [(index, Factor(self._block(index))) for index in chosen if len(index)]
+        self._diagonal = diagonal + own
+        self._rows = coupling[_largest(np.square(coupling) @ (1 / self._diagonal), _MOST_GROUPS, 0.0)]
+        self._solved_rows = self._by_blocks(self._rows.T)
+        self._schur = Factor(np.eye(len(self._rows)) + self._rows @ self._solved_rows) if len(self._rows) else None
+
+    def solve(self, right: np.ndarray, accuracy: float) -> np.ndarray:
+        """The solution, or a vector whose residual, taken as a gradient, lowers the penalty by at most `accuracy`."""
+        if self._whole is not None:
+            return self._whole.solve(right)
+        solution, residual, direction, last = np.zeros_like(right), right.copy(), np.zeros_like(right), 1.0
+        for _ in range(_MOST_ITERATIONS):
+            preconditioned = self._precondition(residual)
+            size = residual @ preconditioned
+            direction = preconditioned + (size / last) * direction
+            image = self._split.times(direction) + self._own * direction + (self._coupling @ direction) @ self._coupling
+            curvature, last = direction @ image, size
+            if not (curvature > 0 and size > 0):
+                break
+            solution += (size / curvature) * direction
+            residual -= (size / curvature) * image
+            if residual @ (residual / self._own) <= 2 * accuracy:
+                break
+        return solution
+
+    def _block(self, index: np.ndarray) -> np.ndarray:
+        matrix = self._split.block(index)
+        np.fill_diagonal(matrix, matrix.diagonal() + self._own[index])
+        return matrix
+
+    def _by_blocks(self, right: np.ndarray) -> np.ndarray:
+        solved = (right.T / self._diagonal).T
+        for index, factor in self._factors:
+            solved[index] = factor.solve(right[index])
+        return solved
+
+    def _precondition(self, right: np.ndarray) -> np.ndarray:
+        """Woodbury's formula adds the coupling to the blocks."""
+        solved = self._by_blocks(right)
+        return solved if self._schur is None else solved - self._solved_rows @ self._schur.solve(self._rows @ solved)
+
+
+def _coupled(ratios: np.ndarray, blocks: int) -> np.ndarray:
+    """The positions for one of so many dense blocks, from the data's curvature over the penalty's."""
+    limit = int((_ALL_BLOCKS / blocks) ** 0.5)
+    return _largest(ratios, limit if (ratios > _COUPLED).sum() <= limit else limit // _FEW, _COUPLED)
+
+
+def _largest(values: np.ndarray, count: int, above: float) -> np.ndarray:
+    """The ascending positions of at most `count` values that exceed `above`."""
+    order = np.argsort(-values, kind="stable")[:count]
+    return np.sort(order[values[order] > above])

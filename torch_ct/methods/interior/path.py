@@ -1,0 +1,156 @@
+"""The central path of a problem with kinks: its variables, and the points near it.
+
+A kink relu(z) becomes the least p with p >= 0 and q = p - z >= 0. The multipliers a of p and b of q add up to the
+kink's mass times its group's weight, and b's share of that total is the kink's slope. The l1 penalty is a kink too:
+|x| = 2 relu(x) - x. Each segment of the adversary's weights has a multiplier for each end of its interval. On the
+path, every such variable times its multiplier is a fixed share of the gap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torch_ct.methods.interior.segments import Segments
+from torch_ct.problem.problem import Problem
+from torch_ct.problem.split import Split
+from torch_ct.problem.state import checkpointed
+
+_SEGMENTS_SHARE = 0.03  # against the rows'; at an equal share, the weights' barrier took up to 60% more steps
+
+
+@checkpointed("interior_point")
+@dataclass(frozen=True)
+class Point:
+    """An iterate, or a step between two.
+
+    `primal` holds every p, then every q, then the multipliers of the segments' lower and upper ends. `dual` holds
+    their partners: a, b, the segments, and the room above the capped ones. `level` is the multiplier of the weights'
+    sum: the loss of a group whose weight is inside its interval.
+    """
+
+    x: np.ndarray
+    level: float
+    primal: np.ndarray
+    dual: np.ndarray
+
+    @property
+    def gap(self) -> float:
+        """The duality gap, if the path's equations hold."""
+        return float(self.primal @ self.dual)
+
+    def moved(self, step: "Point", length: float) -> "Point":
+        x, level = self.x + length * step.x, self.level + length * step.level
+        return Point(x, level, self.primal + length * step.primal, self.dual + length * step.dual)
+
+    def reach(self, step: "Point") -> float:
+        """The length of a step at which a variable reaches zero."""
+        fall = -min((step.primal / self.primal).min(initial=0), (step.dual / self.dual).min(initial=0))
+        return 1 / fall if fall else np.inf
+
+
+@checkpointed("interior_values")
+@dataclass(frozen=True)
+class Values:
+    """At some x: the kinks' arguments, and the smooth part of each group's loss."""
+
+    z: np.ndarray
+    smooth: np.ndarray
+
+
+class Path:
+    """A problem's fixed data, on the host. `l1` is the penalty to solve for, with a strength for each parameter.
+
+    The path has `count` kinks. The first `rows` are the losses', less those that can have no weight. The others are
+    the penalty's, one for each of the `sparse` parameters.
+    """
+
+    def __init__(self, problem: Problem, split: Split, l1: np.ndarray) -> None:
+        assert problem.adversary is not None
+        self.offsets, self.split, self.segments = problem.offsets, split, Segments.of(problem.adversary)
+        self.ridge, self.anchor = (
+            on_host(v, len(l1)) for v in (problem.regularizer.strengths, problem.regularizer.anchor)
+        )
+        self.l1, self.sparse = l1, np.flatnonzero(l1)
+        kinks = split.kinks
+        totals = self.segments.weights(self.segments.centre())[kinks.groups] * kinks.masses
+        self._live = slice(None) if totals.all() else np.flatnonzero(totals)
+        self._groups, self.masses = kinks.groups[self._live], kinks.masses[self._live]
+        self._runs = np.flatnonzero(np.diff(self._groups, prepend=-1))
+        self.rows, self.count = len(self._groups), len(self._groups) + len(self.sparse)
+        # A row's share follows its weight, so that a group of one row is as well scaled as a large one.
+        kinds = totals[self._live], np.ones(len(self.sparse)), np.ones(len(self.segments.owners))
+        rows, sparse, segments = (kind / (kind.sum() or 1.0) for kind in kinds)
+        segments *= _SEGMENTS_SHARE
+        shares = np.concatenate([rows, sparse, rows, sparse, segments, segments[self.segments.capped]])
+        self.shares = shares / (shares.sum() or 1.0)
+
+    def parts(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Views of the four parts of a point's `primal` or `dual`."""
+        count, end = self.count, 2 * self.count + len(self.segments.owners)
+        return [vector[:count], vector[count : 2 * count], vector[2 * count : end], vector[end:]]
+
+    def weights(self, point: Point) -> np.ndarray:
+        return self.segments.weights(self.parts(point.dual)[2])
+
+    def slopes(self, point: Point) -> np.ndarray:
+        """The slopes for the program. Kinks that are one kink there get their weighted mean."""
+        kinks, (a, b, _, _) = self.split.kinks, self.parts(point.dual)
+        places = kinks.places[self._live]
+        rising, total = (np.bincount(places, part[: self.rows], kinks.slopes) for part in (b, a + b))
+        return rising / np.where(total > 0, total, 1.0)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """The sum over each group's kinks of their masses times these values."""
+        if not self.rows:
+            return np.zeros(len(self.segments.base))
+        sums = np.add.reduceat(self.masses * values[: self.rows], self._runs)
+        return np.bincount(self._groups[self._runs], sums, len(self.segments.base))
+
+    def by_kink(self, w: np.ndarray, of_penalty: np.ndarray | float = 0.0) -> np.ndarray:
+        """Each kink's mass times its group's weight. The penalty's kinks have no group."""
+        totals = np.empty(self.count)
+        np.multiply(w.take(self._groups), self.masses, out=totals[: self.rows])
+        totals[self.rows :] = of_penalty
+        return totals
+
+    def for_split(self, values: np.ndarray) -> np.ndarray:
+        """A value for each of the split's kinks, from those of the path's."""
+        if isinstance(self._live, slice):
+            return values[: self.rows]
+        spread = np.zeros(len(self.split.kinks.groups))
+        spread[self._live] = values[: self.rows]
+        return spread
+
+    def along(self, step: np.ndarray) -> np.ndarray:
+        """How the kinks' arguments change over a step in x."""
+        return np.append(self.split.along(step)[self._live] if self.rows else [], step[self.sparse])
+
+    def pull(self, forces: np.ndarray) -> np.ndarray:
+        """The transpose of `along`."""
+        total = self.split.pull(self.for_split(forces)) if self.rows else np.zeros(len(self.l1))
+        total[self.sparse] += forces[self.rows :]
+        return total
+
+    def evaluate(self, x: np.ndarray) -> Values:
+        z, smooth = self.split.evaluate(x)
+        return Values(np.append(z[self._live], x[self.sparse]), smooth)
+
+    def start(self, x: np.ndarray, values: Values, least_gap: float) -> Point:
+        """A point at x whose products are all on the path, at a gap as large as the losses."""
+        segments, y, z = self.segments, self.segments.centre(), values.z
+        w, room = segments.weights(y), (segments.lengths - y)[segments.capped]
+        totals, losses = self.by_kink(w, 2 * self.l1[self.sparse]), values.smooth + self.by_group(np.maximum(z, 0))
+        size = totals @ np.abs(z) + w @ (np.abs(losses) + np.abs(losses + self.offsets))
+        targets, _, lower, upper = self.parts(max(size or 1.0, least_gap) * self.shares)
+        width = targets / totals
+        larger = (np.abs(z) + np.hypot(z, 2 * width)) / 2
+        p, q = (width + np.where(side > 0, larger, width**2 / larger) for side in (z, -z))
+        level = float(w @ (losses + self.offsets) + lower.sum()) if segments.are_balanced else 0.0
+        primal, dual = [p, q, lower / y, upper / room], [targets / p, targets / q, y, room]
+        return Point(x, level, np.concatenate(primal), np.concatenate(dual))
+
+
+def on_host(values: Tensor | float | None, size: int) -> np.ndarray:
+    """A vector like x, from a tensor, one number for all entries, or None for zero."""
+    return values.cpu().numpy() if isinstance(values, Tensor) else np.full(size, values or 0.0)
