@@ -198,11 +198,11 @@ def test_parameters_that_are_views_of_one_vector_stay_apart():
     assert proof_of(lambda: model(X).square().sum(), list(model[2].parameters())).convex
 
 
-def test_a_constant_is_a_copy_and_equal_ones_are_stored_once():
+def test_a_constant_is_a_copy():
     weight, data = torch.ones(3, requires_grad=True), torch.arange(3.0)
-    recorder, tape = record(lambda: weight @ data + weight @ data.clone(), [weight])
+    _, tape = record(lambda: weight @ data + weight @ data.clone(), [weight])
     data.zero_()
-    assert tape.replay([weight]) == 6 and recorder.size == data.nbytes
+    assert tape.replay([weight]) == 6
 
 
 def test_the_digest_follows_operations_and_constants_but_not_the_point():

@@ -15,8 +15,8 @@ from torch_ct.networks.next_token import NextTokens
 from torch_ct.networks.padding import PaddingCheck
 from torch_ct.problem.parameters import float64_device
 from torch_ct.problem.repeats import generators_of
-from torch_ct.proof.head import BLOCK
-from torch_ct.proof.pieces import Guard, Part, Piece, RowsChangedError
+from torch_ct.proof.group_means import RowGroups
+from torch_ct.proof.pieces import Guard, Part, RawPiece, RowsChangedError
 from torch_ct.proof.recorder import CalledBackward
 from torch_ct.proof.user_loss import per_row
 from torch_ct.rows.batches import Batch, Batches, group_sizes
@@ -40,7 +40,7 @@ class LoaderPieces:
         self._is_stored = isinstance(batches.loader, list | tuple)  # so that it neither shuffles nor augments
         self.regrouped = self._reordered = False
         self._device = device_of(model)
-        padding, generators, moments = PaddingCheck(), generators_of(model), []
+        padding, generators, moments = PaddingCheck(), generators_of(model), list[object]()
 
         def looked_at(batch: Batch) -> Batch:
             padding.see(batch.inputs, len(batch.targets))
@@ -61,7 +61,7 @@ class LoaderPieces:
         self._index = {name: position for position, name in enumerate(sizes)}
         self.separate = len(sizes) <= _FEW_GROUPS
 
-    def __call__(self, guard: Guard) -> Iterator[Piece]:
+    def __call__(self, guard: Guard) -> Iterator[RawPiece]:
         seen, rows = np.zeros(len(self.sizes) + 1), RowSums()
         for inputs, targets, groups in self._read(rows):
             counts = label_counts(targets, self.ignore_index)
@@ -71,7 +71,8 @@ class LoaderPieces:
             np.add.at(seen, positions, counts[members.rows])  # the last entry counts the rows of groups that are new
             if (seen[:-1] > self.sizes).any() or seen[-1]:
                 continue  # to the end, since a loader may keep its place
-            yield None, self._whole(*self._on_device(inputs, targets), members, positions, guard)
+            batch = RowGroups(members.rows, positions, members.length, self.sizes)
+            yield batch, self._guarded(inputs, targets, members.length, guard)
         if not np.array_equal(seen, np.append(self.sizes, 0)):
             raise RowsChangedError
         self._reordered |= rows.order != self._rows.order
@@ -91,10 +92,9 @@ class LoaderPieces:
                     inputs, targets = few
         return [partial(self._sample, inputs, targets)]
 
-    def _sample(self, inputs: Any, targets: Any, guard: Guard) -> Iterator[Piece]:
-        with guard():
-            losses = self._losses(*self._on_device(inputs, targets), len(targets))
-        yield 0, losses.sum()
+    def _sample(self, inputs: Any, targets: Any, guard: Guard) -> Iterator[RawPiece]:
+        losses = self._guarded(inputs, targets, len(targets), guard)
+        yield 0, losses.to(float64_device(losses.device)).double().sum()
 
     def _read(self, rows: RowSums) -> Generator[Batch, None, None]:
         """The batches, with the labels that the outputs are to predict. They are added to `rows`."""
@@ -109,26 +109,17 @@ class LoaderPieces:
             pass
         return rows.differ_from(self._rows)
 
-    def _on_device(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
-        return to_device(inputs, self._device, fresh=True), to_device(targets, self._device, fresh=True)
+    def _guarded(self, inputs: Any, targets: Any, rows: int, guard: Guard) -> Tensor:
+        inputs, targets = to_device(inputs, self._device, fresh=True), to_device(targets, self._device, fresh=True)
+        with guard():
+            return self._losses(inputs, targets, rows)
 
     def _outputs(self, inputs: Any, _rows: int) -> Tensor:
         outputs = call_model(self.model, to_device(inputs, device_of(self.model), fresh=True))
         return next(part for part in leaves(outputs) if isinstance(part, Tensor))
 
-    def _whole(self, inputs: Any, targets: Any, members: Membership, positions: np.ndarray, guard: Guard) -> Tensor:
-        """What a batch adds to each group's mean."""
-        groups, rows = len(self.sizes), members.rows
-        block = max(BLOCK, groups)  # which keeps the table of partial sums no larger than the batch
-        blocks = len(rows) // block + 1
-        cells = torch.from_numpy(positions * blocks + np.arange(len(rows)) // block)
-        with guard():
-            losses = self._losses(inputs, targets, members.length)[torch.from_numpy(rows)]
-            sums = losses.new_zeros(groups * blocks).index_add(0, cells.to(losses.device), losses)
-            return sums.view(groups, blocks).sum(1) / losses.new_tensor(np.maximum(self.sizes, 1))
-
     def _losses(self, inputs: Any, targets: Any, rows: int) -> Tensor:
-        """One loss for each row, in float64 so that long sums lose nothing."""
+        """One loss for each row."""
         try:
             outputs = self._next_tokens.outputs(call_model(self.model, inputs))
             if self.ignore_index is None:
@@ -145,7 +136,7 @@ class LoaderPieces:
                 raise
             twice = torch.zeros(2, dtype=torch.int64)  # a bare `squeeze()` drops the dimension of a single row
             return self._losses(take_rows(inputs, twice), take_rows(targets, twice), 2)[:1]
-        return losses.to(float64_device(losses.device)).double()
+        return losses
 
 
 def _mean_by_row(losses: Any, targets: Any) -> Any:

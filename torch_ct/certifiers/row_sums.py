@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ct.problem.hashing import bits_of
 from torch_ct.rows.nested import leaves
-
-_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class RowSums:
@@ -27,7 +26,7 @@ class RowSums:
     def add(self, inputs: Any, targets: Any) -> None:
         self.batches += 1
         for place, tensor in _by_row(inputs, targets):
-            sums = tensor.detach().view(_INTEGERS[tensor.element_size()]).sum(0, dtype=torch.int64)
+            sums = bits_of(tensor).sum(0, dtype=torch.int64)
             self.order = hash((self.order, len(tensor), int(sums.sum())))
             earlier = self._sums.get(place, torch.zeros_like(sums))
             self._sums[place] = earlier + sums if earlier is not None and earlier.shape == sums.shape else None
@@ -46,5 +45,5 @@ def _by_row(inputs: Any, targets: Any) -> Iterator[tuple[int, Tensor]]:
         is_dense = (
             isinstance(part, Tensor) and part.layout == torch.strided and not (part.is_nested or part.is_quantized)
         )
-        if is_dense and part.shape[:1] == (len(targets),) and part.element_size() in _INTEGERS:
+        if is_dense and part.shape[:1] == (len(targets),):
             yield place, part

@@ -31,6 +31,7 @@ from torch_ct.proof.checker import Bounds
 from torch_ct.proof.pieces import Pieces, RowsChangedError
 from torch_ct.proof.program import NEAR_ZERO, Program
 from torch_ct.proof.rounding import Comparison, Precision, native_roundoff
+from torch_ct.proof.store import Store
 from torch_ct.rows.labels import check_group_count, in_order, positions_in
 
 _PROBE_RADII = (0.1, 1e-4, 1e-8, 0.0)  # relative to the start; the next is tried when the losses overflow
@@ -101,7 +102,7 @@ class ModelSubject(Recorded, Previewed):
         self.trainable = self.trained = ranks.together(lambda: trainable(task.model))
         self._trainable = Parameters(list(self.trainable.values()))
         pieces, own_sizes = ranks.together(task.source.read)
-        self._zero_padding = True
+        self._zero_padding, self._store = True, Store()
         program = self._first_recording(pieces, native)
         used = {name for names in ranks.gather(self._used_by(program)) for name in names}
         if used and len(used) < len(self.trained):
@@ -232,7 +233,7 @@ class ModelSubject(Recorded, Previewed):
         return losses
 
     def _record(self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None) -> Program:
-        program = Program(pieces, scene, x, native, self.task.oracle_error)
+        program = Program(pieces, scene, x, native, self.task.oracle_error, self._store)
         self._passes.add(gradient=False)
         return program
 

@@ -62,6 +62,8 @@ class Match:
 
 def match_head(program: Program, x: Tensor) -> Match | None:
     """None unless every product has constant rows and the same weight, and the rest is a known loss for each row."""
+    if program.store.spilled:  # the kernels would need a second copy of the rows
+        return None
     with suppress(RuntimeError), torch.enable_grad():  # a program that cannot be probed is no head
         return _match(program, x)
     return None

@@ -1,4 +1,4 @@
-"""The forms in which a feature matrix can be held, and the room that a device has for it."""
+"""The forms in which a feature matrix can be held."""
 
 import warnings
 from typing import Any
@@ -9,7 +9,6 @@ from scipy import sparse
 from torch import Tensor
 
 _SCAN_VALUES = 2**18  # a block that the cache holds while its nonzeros are found and read
-_ASSUMED_MEMORY = 2**32  # bytes, of a device that does not tell
 
 
 def view_as_tensor(array: np.ndarray) -> Tensor:
@@ -59,14 +58,6 @@ def compressed(
     matrix = kind(shape, dtype=values.dtype)
     matrix.data, matrix.indices, matrix.indptr = values, indices, pointers
     return matrix
-
-
-def memory_of(device: torch.device) -> int:
-    """An accelerator's bytes in all. What is free now would make results depend on other programs."""
-    backend = getattr(torch, device.type, None)
-    if backend is not None and hasattr(backend, "get_device_properties"):
-        return backend.get_device_properties(device).total_memory
-    return _ASSUMED_MEMORY
 
 
 def _as_array(matrix: Tensor | np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_ct.kernels.chunk import Chunk
 from torch_ct.kernels.rows import DenseRows, Rows, SparseRows
-from torch_ct.kernels.storage import is_viewable, memory_of, view_as_tensor, without_zeros
+from torch_ct.kernels.storage import is_viewable, view_as_tensor, without_zeros
+from torch_ct.problem.memory import memory_of
 from torch_ct.problem.parameters import float64_device
 from torch_ct.proof.oracle import MEMORY_BUDGET
 

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
 
 def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
     """SHA-256 of each tensor's dtype, shape and bytes, in order."""
@@ -15,6 +17,12 @@ def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
         flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
         digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
+
+
+def bits_of(tensor: torch.Tensor) -> torch.Tensor:
+    """A dense tensor's elements as integers of their size. These are equal only if the bits are, NaN's included."""
+    real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    return real.detach().resolve_neg().view(_INTEGERS[real.element_size()])
 
 
 def plain_parts(tensor: torch.Tensor) -> Iterator[torch.Tensor]:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_ct.problem.layout import HeadLayout
 from torch_ct.problem.losses import Losses, Proof
+from torch_ct.proof.group_means import BLOCK
 
-BLOCK = 64  # rows that are added one after another; the sums of such blocks are added pairwise
 Index = slice | np.ndarray
 Definition = Callable[[Tensor, Tensor], Tensor]  # each row's loss, from rows x outputs and the rows' targets
 

@@ -1,17 +1,20 @@
 """The forms that `group_losses` may take, as one stream of checked pieces."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Protocol
 
 from torch import Tensor
 
+from torch_ct.proof.group_means import RowGroups, group_means
 from torch_ct.proof.recorder import CalledBackward
+from torch_ct.proof.tape import Tape, TapedPiece
 
 Piece = tuple[int | None, Tensor]  # part of one group's loss, or (with None) of the vector of all losses
+RawPiece = tuple[int | RowGroups | None, Tensor]  # that, or a loss for each row of a batch
 Guard = Callable[[], AbstractContextManager[object]]  # what the user's code is called inside
-Part = Callable[[Guard], Iterator[Piece]]  # some of the user's code, which can be run by itself
+Part = Callable[[Guard], Iterator[RawPiece]]  # some of the user's code, which can be run by itself
 
 _END = object()
 
@@ -27,7 +30,7 @@ class Pieces(Protocol):
     separate: bool
     regrouped: bool
 
-    def __call__(self, guard: Guard) -> Iterator[Piece]: ...
+    def __call__(self, guard: Guard) -> Iterator[RawPiece]: ...
 
     def samples(self, draws: bool) -> list[Part]:
         """Small parts to try under many seeds, if their code `draws` random numbers or their rows are seen to."""
@@ -59,7 +62,7 @@ class Closures:
                 )
         self.names, self._closures = list(table), list(table.values())
 
-    def __call__(self, guard: Guard) -> Iterator[Piece]:
+    def __call__(self, guard: Guard) -> Iterator[RawPiece]:
         for part in self._parts():
             yield from part(guard)
 
@@ -92,6 +95,18 @@ class Closures:
             raise ValueError(f"{who} calls backward(). Return the loss, and the certifier differentiates it.") from None
         if empty:
             raise ValueError(f"{who} yielded nothing, so its group is empty")
+
+
+def by_group(pieces: Iterable[RawPiece]) -> Iterator[Piece]:
+    """The pieces, with the losses of rows added up in their groups."""
+    for index, piece in pieces:
+        yield (None, group_means(piece, index)) if isinstance(index, RowGroups) else (index, piece)
+        del piece
+
+
+def taped_by_group(index: int | RowGroups | None, tape: Tape) -> TapedPiece:
+    """The same for one piece's tape. The step is added afterwards, since recording it would cost more than the rest."""
+    return (None, Tape(index.after(tape.output))) if isinstance(index, RowGroups) else (index, tape)
 
 
 def _checked(piece: Any, vector: bool, who: str) -> Tensor:

@@ -21,14 +21,16 @@ from torch_ct.problem.repeats import (
     same_numbers,
 )
 from torch_ct.proof.bracket import ContradictionError
+from torch_ct.proof.compact import compacted
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.oracle import MEMORY_BUDGET
 from torch_ct.proof.outputs import replay_from_outputs
-from torch_ct.proof.pieces import Part, Piece, Pieces
+from torch_ct.proof.pieces import Part, Piece, Pieces, RawPiece, by_group, taped_by_group
 from torch_ct.proof.recorder import WRITES_PARAMETERS, Recorder, graph_of, is_out_of_memory, leaves_of, raises
 from torch_ct.proof.rounding import FLOAT32_EPSILON, AnotherFunctionError
+from torch_ct.proof.store import Store, bytes_of
 from torch_ct.proof.survey import Survey
-from torch_ct.proof.tape import Tape
+from torch_ct.proof.tape import Constant, TapedPiece
 from torch_ct.proof.threads import in_every_thread, trained_modules
 from torch_ct.proof.tracing.prove import prove
 
@@ -51,6 +53,7 @@ class Program(Losses):
     Code with a `declared` error may hide its noise from autograd on purpose, so its `detach` is respected.
 
     Attributes:
+        store: Where the tapes' constants are kept. Recordings of the same code share one.
         digest: A name for the operations and constants, or None if they are not the whole of the code's function.
         used: The `id` of each tensor on which the losses depend, among all that require gradients.
         in_doubt: The `id` of each other parameter that is not known to be unused.
@@ -60,13 +63,17 @@ class Program(Losses):
         rounds_points: Whether passes are made at points that the parameters can store, as some rank's must then be.
     """
 
-    def __init__(self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None = None, declared: float = 0.0):
+    def __init__(
+        self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None = None, declared: float = 0.0,
+        store: Store | None = None,
+    ) -> None:  # fmt: skip
+        self.store = store or Store()
         self.pieces, self.scene, self.parameters, self._declared = pieces, scene, scene.parameters, declared
         self._count, self._positions, self._shares = 0, np.zeros(0, dtype=np.int64), np.zeros(0)
         self._encoders = [layer for layer in scene.model.modules() if _is_frozen_encoder(layer)]
         self._trained = trained_modules(scene.model, self.parameters.tensors)
         self._generators = generators_of(scene.model, self.parameters.tensors)
-        recorder = Recorder(self.parameters.tensors, self.scene.zero_padding)
+        recorder = Recorder(self.parameters.tensors, self.scene.zero_padding, self.store)
         survey, self.draws = recorder.attempt(lambda: self._survey(recorder, x))
         self.names: list[Hashable] = list(range(survey.length)) if pieces.names is None else pieces.names
         self.used, self.in_doubt, self.precision = survey.used, survey.in_doubt, survey.precision
@@ -75,14 +82,16 @@ class Program(Losses):
         self._obstacle = self.native or recorder.leak
         self.is_partial = self.rounds_points = bool(self._obstacle)
         self.digest = None if self.is_partial else survey.digest()
-        self.tapes = None if self.is_partial else survey.tapes
+        self._as_recorded = [] if self.is_partial else survey.tapes
+        constants = {item for _, tape in self._as_recorded for item in tape.reads() if isinstance(item, Constant)}
+        self._size = sum(bytes_of(constant.tensor) for constant in constants)
         self.padding_rows = {(leaf, row, recorder.reads[leaf] > 0) for leaf, row in recorder.padding_rows}
         self._is_vector, self._shuffles = survey.is_vector, recorder.draws.shuffled or recorder.sums_in_no_order
         self._differentiates, self._mixes = recorder.differentiates, recorder.mixed.needed
         if recorder.failed and not self._differentiates:
             self._differentiates = raises(lambda: self._unwatched(x, grad=False))
-        self._keeps_wide, self.cheap_jacobian = recorder.size <= MEMORY_BUDGET, pieces.separate
-        if self.tapes is not None and self.precision.epsilon == FLOAT32_EPSILON and recorder.size > _FLOAT32_FROM:
+        self._keeps_wide, self.cheap_jacobian = self._size <= MEMORY_BUDGET, pieces.separate
+        if self.precision.epsilon == FLOAT32_EPSILON and self._size > _FLOAT32_FROM:
             self.float32_streak = 0 if self._mixes else _FLOAT32_STREAK
         for index in survey.detached:
             who = "the losses are" if index is None else f"the loss of {self.names[index]!r} is"
@@ -95,6 +104,17 @@ class Program(Losses):
     def regrouped(self) -> bool:
         """Whether two runs may round in half precision differently, since they do not add the same terms alike."""
         return self._shuffles or self.pieces.regrouped
+
+    @cached_property
+    def tapes(self) -> list[TapedPiece] | None:
+        """Half precision rounds differently in other batches, so there the pieces stay as the user's code has them."""
+        if self.is_partial:
+            return None
+        if self.precision.is_half:
+            return self._as_recorded
+        tapes = compacted(self._as_recorded, self.store, room=self._size + MEMORY_BUDGET)
+        self._as_recorded.clear()
+        return tapes
 
     @cached_property
     def proof(self) -> Proof:
@@ -131,7 +151,7 @@ class Program(Losses):
 
         def run() -> Tensor:
             with self._generators.kept():
-                return self._sum(self.pieces(lambda: self._plainly(scene)))
+                return self._sum(self._plain_pieces(self.pieces, scene))
 
         with scene.at(x, seed), torch.set_grad_enabled(self._differentiates):
             before, state = self.parameters.read(), StoredTensors(scene.model)
@@ -231,7 +251,10 @@ class Program(Losses):
         return same
 
     def _sum_of(self, part: Part) -> Tensor:
-        return self._totals(part(lambda: self._plainly(self.scene)))
+        return self._totals(self._plain_pieces(part, self.scene))
+
+    def _plain_pieces(self, part: Part, scene: Scene) -> Iterator[Piece]:
+        return by_group(part(lambda: self._plainly(scene)))
 
     def _unwatched(self, x: Tensor, grad: bool) -> Tensor:
         with self.scene.at(x), torch.set_grad_enabled(grad):
@@ -242,7 +265,7 @@ class Program(Losses):
         """The tensors to differentiate in, and the pieces of the losses at x."""
         if self.native:
             with self.scene.at(x), torch.set_grad_enabled(grad or self._differentiates):
-                yield self.parameters.tensors, self.pieces(lambda: self._plainly(self.scene))
+                yield self.parameters.tensors, self._plain_pieces(self.pieces, self.scene)
             return
         parts = self.parameters.split(x) if wide else self.parameters.as_stored(x)
         leaves = [part.detach().requires_grad_(grad) for part in parts]
@@ -250,7 +273,7 @@ class Program(Losses):
             yield leaves, ((index, tape.replay(leaves, wide, self._keeps_wide)) for index, tape in tapes)
 
     @contextmanager
-    def _tapes_at(self, x: Tensor) -> Iterator[Iterable[tuple[int | None, Tape]]]:
+    def _tapes_at(self, x: Tensor) -> Iterator[Iterable[TapedPiece]]:
         with torch.enable_grad():
             if self.tapes is not None:
                 yield self.tapes
@@ -258,7 +281,7 @@ class Program(Losses):
             with self.scene.at(x), closing(self._recorded_afresh(x)) as tapes:
                 yield tapes
 
-    def _recorded_afresh(self, x: Tensor) -> Generator[tuple[int | None, Tape], None, None]:
+    def _recorded_afresh(self, x: Tensor) -> Generator[TapedPiece, None, None]:
         """A branch that only this point takes may be one that cannot be recorded."""
         recorder = Recorder(self.parameters.tensors, self.scene.zero_padding)
         try:
@@ -268,14 +291,14 @@ class Program(Losses):
                     del piece
                     if recorder.hidden:
                         raise AnotherFunctionError(recorder.hidden)
-                    yield index, tape
+                    yield taped_by_group(index, tape)
         except Exception as error:
             runs = recorder.may_have_caused(error) and not raises(lambda: self._unwatched(x, grad=True))
             if runs and raises(lambda: self._survey(recorder, x)):
                 raise AnotherFunctionError(f"code that raises {type(error).__name__} when it is recorded") from error
             raise
 
-    def _recorded(self, recorder: Recorder) -> Generator[Piece, None, None]:
+    def _recorded(self, recorder: Recorder) -> Generator[RawPiece, None, None]:
         with in_every_thread(recorder, [] if recorder.failed else self._trained):
             yield from self.pieces(lambda: self._recording(recorder))
 

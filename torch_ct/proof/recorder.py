@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import combinations
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.nn.functional as F
@@ -24,11 +24,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_ct.problem.flags import eagerly
-from torch_ct.problem.hashing import hash_tensors
 from torch_ct.problem.isolation import in_turn
 from torch_ct.proof.chance import DrawTrail
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.operations import ALLOCATIONS, Operation, facts_of, name_of, read_by_call, storage_of, tensors_in
+from torch_ct.proof.store import Store
 from torch_ct.proof.tape import Constant, Read, Step, Tape, Value, Window, overwrite
 
 Result = TypeVar("Result")
@@ -65,6 +65,8 @@ class _Thread(threading.local):
 class Recorder:
     """Run the code inside `recording()`, once or more while the leaves keep their values, and ask for its `tape`.
 
+    Tapes that are to last keep their constants in a `store`.
+
     Attributes:
         leak: The call by which a value left torch. The code may have branched on it, so the tapes hold at this point
             alone. Without a leak they are the code's function at every point.
@@ -83,11 +85,10 @@ class Recorder:
         sums_in_no_order: Whether an accelerator adds half-precision numbers in an order that it does not fix.
         epsilon: That of the coarsest dtype that depends on the leaves.
         frozen_epsilon: The same for everything else that the code computes.
-        size: The bytes of the constants.
         differentiates: Whether the code calls `torch.autograd.grad`, and so cannot run without gradients.
     """
 
-    def __init__(self, leaves: Sequence[Tensor], zero_padding: bool = False) -> None:
+    def __init__(self, leaves: Sequence[Tensor], zero_padding: bool = False, store: Store | None = None) -> None:
         self.leak: str | None = None
         self.hidden: str | None = None
         self.failed = self.detaches = self.differentiates = self.sums_in_no_order = False
@@ -96,14 +97,13 @@ class Recorder:
         self.aliased: set[int] = set()
         self.padding_rows: set[tuple[int, int]] = set()
         self.reads: Counter[int] = Counter()
-        self._zero_padding = zero_padding
+        self._zero_padding, self._store = zero_padding, store
         self.epsilon = max(torch.finfo(leaf.dtype).eps for leaf in leaves)
-        self.frozen_epsilon, self.size = 0.0, 0
+        self.frozen_epsilon = 0.0
         self.mixed = MixedDtypes()
         self._ids = set(map(id, leaves))
         self._memory = WeakKeyDictionary[torch.UntypedStorage, list[Value]]()  # the values that lie in each storage
         self._own = WeakIdKeyDictionary()  # the leaves, and the views that were made during the recording
-        self._constants: WeakValueDictionary[str, Constant] = WeakValueDictionary()
         self._unrelated: set[Any] = set()  # nodes of autograd graphs that reach no leaf
         self._thread = _Thread()
         self._is_on = self._raised = self._refused = False
@@ -367,21 +367,14 @@ class Recorder:
         # Features that keep the graph of a backbone which is not trained are constants all the same.
         if not is_plain or not self._ids.isdisjoint(leaves_of(graph_of(tensor, self._unrelated))):
             self.hidden = self.hidden or f"a tensor that was computed out of sight, before {caller}"
-            return Constant(tensor, "")
+            return Constant(tensor, tensor.device)
         return self._constant(tensor)
 
     def _constant(self, tensor: Tensor) -> Constant:
+        if self._store is not None:
+            return self._store.shared(tensor)
         with torch.inference_mode(False):
-            copy = tensor.detach().clone()
-        parts = [copy]
-        if copy.layout != torch.strided:
-            entries = copy.to_sparse_coo().coalesce()
-            parts = [entries.indices(), entries.values()]
-        digest = f"{hash_tensors(parts)} {tuple(copy.shape)} {copy.device}"
-        if (known := self._constants.get(digest)) is None:
-            self._constants[digest] = known = Constant(copy, digest)
-            self.size += sum(part.nbytes for part in parts)
-        return known
+            return Constant(tensor.detach().clone(), tensor.device)
 
     def _bind(self, output: Tensor, step: Step, position: int, fresh: bool) -> None:
         storage = storage_of(output)

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ct.proof.pieces import Piece
+from torch_ct.proof.group_means import RowGroups
+from torch_ct.proof.pieces import RawPiece, taped_by_group
 from torch_ct.proof.recorder import Recorder, graph_of, leaves_of
 from torch_ct.proof.rounding import Precision
-from torch_ct.proof.tape import Read, Tape
+from torch_ct.proof.tape import Read, Tape, TapedPiece
 from torch_ct.proof.tracing.linear import LINEAR_RULES
 
 _RECORDED_WHOLE = ("CheckpointFunctionBackward",)  # a custom function whose forward pass is ordinary torch
@@ -29,8 +30,8 @@ class Survey:
         in_doubt: The `id` of each other parameter that is not known to be unused.
     """
 
-    def __init__(self, recorder: Recorder, parameters: Sequence[Tensor], pieces: Iterable[Piece]) -> None:
-        self.tapes: list[tuple[int | None, Tape]] = []
+    def __init__(self, recorder: Recorder, parameters: Sequence[Tensor], pieces: Iterable[RawPiece]) -> None:
+        self.tapes: list[TapedPiece] = []
         self.used: set[int] = set()
         self.custom_backward: str | None = None
         self.pieces = self.length = 0
@@ -58,9 +59,9 @@ class Survey:
     def digest(self) -> str:
         return hashlib.sha256("".join(f"{index} {tape.digest}" for index, tape in self.tapes).encode()).hexdigest()
 
-    def _add(self, index: int | None, piece: Tensor) -> None:
+    def _add(self, place: int | RowGroups | None, piece: Tensor) -> None:
         recorder = self._recorder
-        tape, nodes = recorder.tape(piece), list(graph_of(piece, set()))
+        (index, tape), nodes = taped_by_group(place, recorder.tape(piece)), list(graph_of(piece, set()))
         leaves = tape.leaves()
         reached = leaves_of(nodes) | ({id(piece)} if piece.is_leaf and piece.requires_grad else set())
         if not reached.issuperset(self._ids[position] for position in leaves):  # autograd's graph shows only a part

@@ -5,6 +5,7 @@ write to a part of a tensor is a step that makes the whole of it anew.
 """
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torch_ct.problem.hashing import hash_tensors
 
 _CLOCK = count()
 _VENDOR_BATCH_NORMS = ("cudnn_batch_norm", "miopen_batch_norm")  # ROCm's has no float64 form, and torch's own has
@@ -28,6 +31,10 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, tensor: Tensor) -> "Window":
         return cls(tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
+
+    @classmethod
+    def contiguous(cls, size: tuple[int, ...]) -> "Window":
+        return cls(size, tuple(math.prod(size[dim + 1 :]) for dim in range(len(size))), 0)
 
     @property
     def end(self) -> int:
@@ -48,11 +55,19 @@ class Window(NamedTuple):
 
 @dataclass(eq=False)
 class Constant:
-    """A private copy of a tensor that does not depend on the parameters. `digest` names its values."""
+    """A private copy of a tensor that does not depend on the parameters. It may lie elsewhere than on `device`."""
 
     tensor: Tensor
-    digest: str
+    device: torch.device  # where the user's code had it
     wide: Tensor | None = None  # its float64 form, if that is kept
+
+    def at_home(self) -> Tensor:
+        return self.tensor.to(self.device)
+
+    @cached_property
+    def digest(self) -> str:
+        """A name for its values."""
+        return f"{hash_tensors([self.tensor])} {tuple(self.tensor.shape)} {self.device}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +96,11 @@ class Step:
             return list(map(convert, argument)) if isinstance(argument, list) else convert(argument)
 
         return list(map(each, self.args)), {key: each(argument) for key, argument in self.kwargs.items()}
+
+    def with_arguments(self, others: dict[int, Any]) -> "Step":
+        """A later step with the same operation, and other arguments at some positions."""
+        args = [others.get(position, argument) for position, argument in enumerate(self.args)]
+        return Step(self.operation, self.name, self.caller, args, self.kwargs, self.in_place)
 
     def run(self, args: list[Any], kwargs: dict[str, Any]) -> Sequence[Tensor]:
         result = self.operation(args[0].clone() if self.in_place else args[0], *args[1:], **kwargs)
@@ -189,7 +209,7 @@ class Tape:
             if isinstance(item, Constant):
                 if wide and keep and item.wide is None:
                     item.wide = widened(item.tensor)
-                return item.tensor if not wide else widened(item.tensor) if item.wide is None else item.wide
+                return item.at_home() if not wide else widened(item.tensor) if item.wide is None else item.wide
             if wide and isinstance(item, torch.dtype) and item.is_floating_point:
                 return torch.float64
             return device if wide and isinstance(item, torch.device) else item
@@ -219,3 +239,6 @@ class Tape:
 
         text = repr([*((step.name, step.arguments(name)) for step in self.steps), name(self.output)])
         return hashlib.sha256(text.encode()).hexdigest()
+
+
+TapedPiece = tuple[int | None, Tape]  # part of one group's loss, or (with None) of the vector of all losses

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ct.proof.group_means import group_means
 from torch_ct.proof.tracing.flags import (
     AFFINE,
     UNKNOWN,
@@ -192,6 +193,7 @@ LINEAR_RULES: dict[str, Rule] = {
     "linear": _linear,
     **{name: _selection(getattr(aten, name)) for name in _SELECTIONS},
     **{name: _sum(getattr(aten, name)) for name in _SUMS},
+    "group_means": _sum(group_means),
     "cat": _joining(torch.cat),
     "stack": _joining(torch.stack),
     "where": _where,
