@@ -1,4 +1,4 @@
-"""A certifier on Adult with its gaps in TensorBoard, then a tuned fit, beside two ordinary logistic regressions."""
+"""A certifier and a tuned fit on Adult, then a CNN on images. Each logs to TensorBoard, and meets ordinary training."""
 
 import time
 from pathlib import Path
@@ -10,7 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_ct
+from examples import fashion
 from examples.adult import Adult, load_adult
+from examples.printing import print_accuracies
 
 
 def logistic_regression(features: np.ndarray, labels: np.ndarray, row_weights: np.ndarray | None) -> LogisticRegression:
@@ -36,13 +38,13 @@ def certified_training(
     return model, torch_ct.GroupDROCertifier(model, losses, weight_decay=1e-4, writer=writer).solve()
 
 
-def main(runs: Path = Path("runs")) -> dict[str, dict[str, float]]:
+def linear_models(folder: Path) -> dict[str, dict[str, float]]:
+    """The certifier and a tuned fit on Adult, beside two ordinary logistic regressions."""
     adult = load_adult()
     groups, train = groups_of(adult), adult.is_train
     features, labels = adult.features[train], adult.labels[train]
     print(f"Adult: does a person earn over $50K? {train.sum():,} training rows, in groups by sex and label.\n")
 
-    folder = runs / time.strftime("demo-%Y%m%d-%H%M%S")
     with SummaryWriter(folder / "certifier") as writer:
         model, certificate = certified_training(features, labels, groups[train], writer)
     print(f"1. GroupDROCertifier trains a linear model for the worst group, and proves its objective:\n{certificate}\n")
@@ -65,12 +67,19 @@ def main(runs: Path = Path("runs")) -> dict[str, dict[str, float]]:
         by_group = {str(name): correct[~train & (groups == name)].mean() for name in names}
         accuracy[method] = by_group | {"all rows": correct[~train].mean(), "worst group": min(by_group.values())}
 
-    print(f"\n{'Test accuracy':20}" + "".join(f"{method:>10}" for method in accuracy))
-    for row in accuracy["plain"]:
-        print(f"{row:20}" + "".join(f"{accuracy[method][row]:10.3f}" for method in accuracy))
-    print("\nTo see the gaps, run this, open the address that it prints, and choose Custom Scalars:")
-    print(f"  .venv/bin/tensorboard --logdir {runs}")
+    print_accuracies(accuracy)
     return accuracy
+
+
+def main(runs: Path = Path("runs")) -> tuple[dict[str, dict[str, float]], dict[str, dict[str, float]]]:
+    """The test accuracies on Adult, and on the images."""
+    folder = runs / time.strftime("demo-%Y%m%d-%H%M%S")
+    on_adult = linear_models(folder)
+    print("\n3. GroupDROLoop trains a whole CNN with AdamW, and certifies its last layer.")
+    on_images = fashion.main(folder / "loop")
+    print("\nTo see the gaps and the epochs' curves, run this, and open the address that it prints:")
+    print(f"  .venv/bin/tensorboard --logdir {runs}")
+    return on_adult, on_images
 
 
 if __name__ == "__main__":

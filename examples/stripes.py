@@ -19,6 +19,11 @@ def striped_images(count: int, agreement: float, seed: int) -> TensorDataset:
     return TensorDataset(images, labels, 2 * labels + tints)
 
 
+def training_and_validation() -> tuple[TensorDataset, TensorDataset]:
+    """In both, the tint nearly always gives the label away."""
+    return striped_images(2000, agreement=0.95, seed=0), striped_images(1000, agreement=0.95, seed=2)
+
+
 def small_network() -> nn.Module:
     return nn.Sequential(nn.Conv2d(3, 4, 2, stride=2), nn.BatchNorm2d(4), nn.ReLU(), nn.Flatten(), nn.Linear(64, 2))
 

@@ -1,47 +1,70 @@
 """Worst-group training with Lightning (pip install lightning): python -m examples.with_lightning"""
 
+from typing import Any
+
 import lightning
 import torch
 import torch.nn.functional as F
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, Subset
 
 import torch_ct
-from examples.stripes import small_network, striped_images, worst_group_accuracy
+from examples.stripes import small_network, training_and_validation, worst_group_accuracy
 
 
 class Classifier(lightning.LightningModule):
-    def __init__(self, data: TensorDataset) -> None:
+    def __init__(self, train: Dataset, validation: Dataset) -> None:
         super().__init__()
-        self.data = data
-        self.network = small_network()
-        # As a submodule, the criterion is checkpointed with the network and stays still during validation.
-        self.criterion = torch_ct.GroupDROLoss(num_groups=4)
+        self.network, self.rows, self.validation, self.saved_loop = small_network(), train, validation, None
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self.data, batch_size=64, sampler=torch_ct.GroupBalancedSampler(self.data.tensors[2]))
+        sampler = DistributedSampler(self.rows, self.trainer.world_size, self.global_rank)
+        return DataLoader(self.rows, batch_size=64, sampler=sampler)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=3e-3)
 
-    def on_train_start(self) -> None:
-        self.head_gap = torch_ct.HeadGap(self.network, DataLoader(self.data, batch_size=500), weight_decay=1e-2)
+    def on_fit_start(self) -> None:
+        """By now the network is on its device, and the processes have met. Each validates on its share of the rows."""
+        share = Subset(self.validation, range(self.global_rank, len(self.validation), self.trainer.world_size))
+        self.loop = torch_ct.GroupDROLoop(
+            self.network,
+            self.train_dataloader(),
+            DataLoader(share, batch_size=500),
+            writer=self.logger.experiment,
+            process_group=torch.distributed.group.WORLD,  # None in a single process
+        )
+        if self.saved_loop is not None:
+            self.loop.load_state_dict(self.saved_loop)
 
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
         images, labels, groups = batch
-        return self.criterion(F.cross_entropy(self.network(images), labels, reduction="none"), groups)
+        return self.loop.loss(F.cross_entropy(self.network(images), labels, reduction="none"), groups)
 
     def on_train_epoch_end(self) -> None:
-        self.log("head_gap/gap", self.head_gap())
+        self.loop.end_epoch()
+
+    def on_train_end(self) -> None:
+        self.result = self.loop.finish()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["loop"] = self.loop.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.saved_loop = checkpoint["loop"]
 
 
-def main(logdir: str = "runs") -> float:
+def main(logdir: str = "runs", checkpoint: str | None = None, **options: Any) -> Classifier:
+    """`options` go to Lightning's Trainer, such as `precision="bf16-mixed"` or `devices=2`."""
     torch.manual_seed(0)
-    classifier = Classifier(striped_images(2000, agreement=0.95, seed=0))
+    classifier = Classifier(*training_and_validation())
     logger = TensorBoardLogger(logdir, name="lightning")
-    lightning.Trainer(max_epochs=4, devices=1, logger=logger, log_every_n_steps=10).fit(classifier)
-    return worst_group_accuracy(classifier.network)
+    trainer = lightning.Trainer(**{"max_epochs": 4, "devices": 1, "logger": logger, "log_every_n_steps": 10} | options)
+    trainer.fit(classifier, ckpt_path=checkpoint)
+    trainer.save_checkpoint(f"{trainer.log_dir}/final.ckpt")  # the epochs' own checkpoints lack the certified head
+    return classifier
 
 
 if __name__ == "__main__":
-    print(f"worst-group test accuracy {main():.3f}")
+    trained = main()
+    print(f"{trained.result}\nworst-group test accuracy {worst_group_accuracy(trained.network):.3f}")

@@ -3,19 +3,21 @@
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from examples import custom_saddle, demo, false_negatives, frozen_backbone, neyman_pearson
+from examples import custom_saddle, demo, false_negatives, fashion, frozen_backbone, neyman_pearson
 
 
-def test_demo(tmp_path, capsys):
-    accuracy = demo.main(tmp_path)
+def test_demo(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(fashion, "EPOCHS", 3)
+    accuracy, on_images = demo.main(tmp_path)
+    assert on_images["loop"]["worst group"] > on_images["ordinary"]["worst group"] + 0.05
     worst = [accuracy[model]["worst group"] for model in ("plain", "balanced", "certifier", "tuned")]
     assert worst[:2] == pytest.approx([0.524, 0.774], abs=0.003)
     assert min(worst[2:]) > worst[1]
     printed = capsys.readouterr().out
-    assert printed.count("Certificate: certified (convexity proved)") == 2
+    assert printed.count("Certificate: certified (convexity proved)") == 3
     assert f"tensorboard --logdir {tmp_path}" in printed
     (run,) = tmp_path.iterdir()
-    for name in ("certifier", "tuned"):
+    for name in ("certifier", "tuned", "loop"):
         assert EventAccumulator(str(run / name)).Reload().Scalars("certificate/gap")[-1].value <= 1e-6
 
 
