@@ -73,21 +73,21 @@ def spurious_images(seed: int, sizes: tuple[int, int, int]) -> list[Split]:
 
 def spurious_features(count: int = 24000) -> Split:
     """The features of `count` images of that task, with the background independent of the label."""
-    pool = _spurious_pool(slice(count), agreement=0.5)
+    pool = spurious_pool(slice(count), agreement=0.5)
     name = f"spurious-{BACKBONE}-{RESOLUTION}px-{count}"
     return pool._replace(inputs=cached(name, lambda: embed(pretrained(), pool.inputs)))
 
 
 def fine_tuned_features(trained_on: int = 3000, count: int = 10000) -> tuple[Split, Split]:
     """Features from a network that was fine-tuned on that task: those of its training images, and of `count` others."""
-    seen, others = _spurious_pool(slice(-trained_on, None), AGREEMENT), _spurious_pool(slice(count), agreement=0.5)
+    seen, others = spurious_pool(slice(-trained_on, None), AGREEMENT), spurious_pool(slice(count), agreement=0.5)
     name = f"fine-tuned-{BACKBONE}-{FINE_TUNING_RESOLUTION}px-{FINE_TUNING_EPOCHS}epochs-{trained_on}-{count}"
     images = torch.cat([seen.inputs, others.inputs])
     features = cached(name, lambda: embed(_fine_tuned(seen), images, FINE_TUNING_RESOLUTION))
     return seen._replace(inputs=features[:trained_on]), others._replace(inputs=features[trained_on:])
 
 
-def _spurious_pool(rows: slice, agreement: float) -> Split:
+def spurious_pool(rows: slice, agreement: float) -> Split:
     images, classes = (tensor[rows] for tensor in load_images(train=True))
     labels = (classes >= 5).long()
     agrees = torch.rand(len(labels), generator=torch.Generator().manual_seed(0)) < agreement
@@ -110,7 +110,7 @@ def pretrained() -> nn.Module:
     return timm.create_model(BACKBONE, pretrained=True, num_classes=0).to(memory_format=torch.channels_last)
 
 
-def _prepared(model: nn.Module, images: torch.Tensor, resolution: int) -> torch.Tensor:
+def prepared(model: nn.Module, images: torch.Tensor, resolution: int) -> torch.Tensor:
     mean, std = (torch.tensor(model.pretrained_cfg[key])[:, None, None] for key in ("mean", "std"))
     resized = F.interpolate((images - mean) / std, resolution, mode="bilinear")
     return resized.contiguous(memory_format=torch.channels_last)
@@ -125,7 +125,7 @@ def _fine_tuned(train: Split) -> nn.Module:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=len(batches))
     for rows in batches:
         optimizer.zero_grad()
-        logits = head(model(_prepared(model, train.inputs[rows], FINE_TUNING_RESOLUTION)))
+        logits = head(model(prepared(model, train.inputs[rows], FINE_TUNING_RESOLUTION)))
         F.cross_entropy(logits, train.targets[rows]).backward()
         optimizer.step()
         schedule.step()
@@ -135,4 +135,4 @@ def _fine_tuned(train: Split) -> nn.Module:
 @torch.no_grad()
 def embed(model: nn.Module, images: torch.Tensor, resolution: int = RESOLUTION) -> torch.Tensor:
     model.eval()
-    return torch.cat([model(_prepared(model, batch, resolution)) for batch in images.split(128)])
+    return torch.cat([model(prepared(model, batch, resolution)) for batch in images.split(128)])

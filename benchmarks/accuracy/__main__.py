@@ -1,4 +1,4 @@
-"""Print the accuracy tables: python -m benchmarks.accuracy [--only heads floors costs end-to-end] [--plot FILE]
+"""Print the accuracy tables: python -m benchmarks.accuracy [--only heads floors costs] [--plot FILE]
 
 Each result is saved when it is known, so an interrupted run resumes. Delete a method's folder to measure it again.
 """
@@ -7,14 +7,12 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks.accuracy import comparison, costs, floors, networks, plot
+from benchmarks.accuracy import comparison, costs, floors, plot
 from benchmarks.accuracy.peers import PEERS
-from benchmarks.accuracy.scores import measure, table
 from benchmarks.accuracy.tasks import DEVELOPMENT, RESERVED
-from benchmarks.fashion import spurious_images
 from benchmarks.feature_cache import FOLDER
 
-PARTS = ("heads", "floors", "costs", "end-to-end")
+PARTS = ("heads", "floors", "costs")
 SECTIONS = {"Means over the seeds": [*DEVELOPMENT, *RESERVED]}
 
 
@@ -26,16 +24,6 @@ def heads(seeds: range, folder: Path, image: Path | None) -> str:
     if image is not None:
         plot.draw(results, SECTIONS, image)
     return f"{comparison.accuracy_table(results, list(results))}\n\n{comparison.summary(results, list(results))}"
-
-
-def end_to_end(seeds: range, folder: Path) -> str:
-    results = {name: [] for name in networks.METHODS}
-    for seed in seeds:
-        train, validation, test = spurious_images(seed, (10000, 1200, 4000))
-        for name, method in networks.METHODS.items():
-            path = folder / "end-to-end" / f"{comparison.file_name(name)}-seed{seed}.json"
-            results[name].append(measure(path, partial(method, train, validation, seed), test))
-    return table(results)
 
 
 def main() -> None:
@@ -50,7 +38,6 @@ def main() -> None:
         "heads": partial(heads, seeds, folder, arguments.plot),
         "floors": partial(floors.table, seeds, folder, list(floors.CASES)),
         "costs": partial(costs.table, DEVELOPMENT | RESERVED, folder),
-        "end-to-end": partial(end_to_end, seeds, folder),
     }
     for name in arguments.only:
         print(f"## {name}\n\n{parts[name]()}\n", flush=True)

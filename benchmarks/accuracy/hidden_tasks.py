@@ -12,7 +12,7 @@ import torch
 
 from benchmarks import cifar, fashion
 from benchmarks.accuracy import tasks
-from benchmarks.accuracy.tasks import Task, _by_group, _pool
+from benchmarks.accuracy.tasks import Task, by_group, pool_of
 
 WRONG_SHARE = 0.2
 THINGS = [
@@ -27,38 +27,38 @@ _photographs = cache(cifar.resnet_features)
 
 
 def backgrounds(seed: int) -> Task:
-    return _by_group(tasks._spurious(), seed, [1900, 100, 100, 1900], tested=2000)
+    return by_group(tasks._spurious(), seed, [1900, 100, 100, 1900], tested=2000)
 
 
 def fine_tuned(seed: int) -> Task:
-    return _by_group(fashion.fine_tuned_features()[1], seed, [900, 100, 100, 900])
+    return by_group(fashion.fine_tuned_features()[1], seed, [900, 100, 100, 900])
 
 
 def three_kinds_of_garment(seed: int) -> Task:
     features, classes = tasks._fashion()
     counts = np.random.default_rng(seed).permutation([400] * 7 + [50] * 3)
-    return _by_group(_pool(features, GARMENTS[classes], classes), seed, counts)
+    return by_group(pool_of(features, GARMENTS[classes], classes), seed, counts)
 
 
 def fashion_even_subclasses(seed: int) -> Task:
     features, classes = tasks._fashion()
-    return _by_group(_pool(features, classes >= 5, classes), seed, [300] * 10)
+    return by_group(pool_of(features, classes >= 5, classes), seed, [300] * 10)
 
 
 def fine_in_coarse(names: list[str], rare_rows: int, seed: int) -> Task:
     """The classes are these coarse ones, and the groups their fine ones. The seed makes one of each five rare."""
     features, coarse, fine = _photographs()
     kept = np.isin(coarse, names)
-    pool = _pool(features[kept], coarse[kept], np.char.add(coarse, fine)[kept])
+    pool = pool_of(features[kept], coarse[kept], np.char.add(coarse, fine)[kept])
     random = np.random.default_rng(seed)
-    return _by_group(pool, seed, np.concatenate([random.permutation([130] * 4 + [rare_rows]) for _ in names]))
+    return by_group(pool, seed, np.concatenate([random.permutation([130] * 4 + [rare_rows]) for _ in names]))
 
 
 def made_or_grown(seed: int) -> Task:
     """Man-made things against all else. The groups are the 19 coarse classes, and the seed makes six rare."""
     features, coarse, _ = _photographs()
     counts = np.random.default_rng(seed).permutation([300] * 13 + [40] * 6)
-    return _by_group(_pool(features, np.isin(coarse, THINGS), coarse), seed, counts)
+    return by_group(pool_of(features, np.isin(coarse, THINGS), coarse), seed, counts)
 
 
 def science_or_talk(seed: int) -> Task:
@@ -66,7 +66,7 @@ def science_or_talk(seed: int) -> Task:
     features, names, _ = tasks._posts()
     science, talk = (np.char.startswith(names.astype(str), topic) for topic in ("sci", "talk"))
     kept, counts = science | talk, np.random.default_rng(seed).permutation([400] * 6 + [40] * 2)
-    return _by_group(_pool(features[kept], science[kept], names[kept]), seed, counts)
+    return by_group(pool_of(features[kept], science[kept], names[kept]), seed, counts)
 
 
 def with_wrong_labels(draw: Callable[[int], Task], seed: int) -> Task:

@@ -30,7 +30,7 @@ def take(pool: Split, rows: np.ndarray) -> Split:
     return Split(*(column[torch.from_numpy(rows)] for column in pool))
 
 
-def _pool(features: np.ndarray | torch.Tensor, labels: np.ndarray, groups: np.ndarray) -> Split:
+def pool_of(features: np.ndarray | torch.Tensor, labels: np.ndarray, groups: np.ndarray) -> Split:
     codes = (torch.from_numpy(np.unique(column, return_inverse=True)[1]) for column in (labels, groups))
     return Split(torch.as_tensor(features).float(), *codes)
 
@@ -40,7 +40,7 @@ def _at_random(pool: Split, seed: int, count: int) -> Task:
     return Task(take(pool, order[:count]), take(pool, order[count : count + TEST_ROWS]))
 
 
-def _by_group(pool: Split, seed: int, counts: list[int] | np.ndarray, tested: int = TEST_ROWS) -> Task:
+def by_group(pool: Split, seed: int, counts: list[int] | np.ndarray, tested: int = TEST_ROWS) -> Task:
     """`counts[g]` training rows of group g, and up to `tested` others for the test."""
     random = np.random.default_rng(seed)
     members = [random.permutation(np.flatnonzero(pool.groups == group)) for group in range(len(counts))]
@@ -49,7 +49,7 @@ def _by_group(pool: Split, seed: int, counts: list[int] | np.ndarray, tested: in
     return Task(take(pool, random.permutation(train)), take(pool, test))
 
 
-def _long_tail(seed: int, classes: int, most: int, fewest: int) -> np.ndarray:
+def long_tail(seed: int, classes: int, most: int, fewest: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(np.geomspace(most, fewest, classes).round().astype(int))
 
 
@@ -68,65 +68,65 @@ def _acs() -> tuple[torch.Tensor, np.ndarray, np.ndarray]:
 
 def adult_sex_by_label(seed: int) -> Task:
     adult = _adult()
-    return _at_random(_pool(adult.features[:, :-1], adult.labels, adult.sex_by_label()), seed, 10_000)
+    return _at_random(pool_of(adult.features[:, :-1], adult.labels, adult.sex_by_label()), seed, 10_000)
 
 
 def adult_sex_by_race(seed: int) -> Task:
     adult = _adult()
-    return _at_random(_pool(adult.features[:, :-1], adult.labels, adult.sex_by_race()), seed, 10_000)
+    return _at_random(pool_of(adult.features[:, :-1], adult.labels, adult.sex_by_race()), seed, 10_000)
 
 
 def acs_race_by_label(seed: int) -> Task:
     features, labels, race = _acs()
-    return _census(_pool(features, labels, 2 * race + labels), seed)
+    return _census(pool_of(features, labels, 2 * race + labels), seed)
 
 
 def acs_race(seed: int) -> Task:
-    return _census(_pool(*_acs()), seed)
+    return _census(pool_of(*_acs()), seed)
 
 
 def _census(pool: Split, seed: int) -> Task:
     """20,000 rows in the population's proportions."""
     counts = (20_000 * pool.groups.bincount() / len(pool.groups)).round().long().numpy()
-    return _by_group(pool, seed, counts, tested=10_000)
+    return by_group(pool, seed, counts, tested=10_000)
 
 
 def backgrounds(seed: int) -> Task:
-    return _by_group(_spurious(), seed, [3800, 200, 200, 3800], tested=2000)
+    return by_group(_spurious(), seed, [3800, 200, 200, 3800], tested=2000)
 
 
 def backgrounds_few_rows(seed: int) -> Task:
-    return _by_group(_spurious(), seed, [300] * 4, tested=4000)
+    return by_group(_spurious(), seed, [300] * 4, tested=4000)
 
 
 def fine_tuned(seed: int) -> Task:
     """The network was fine-tuned on other images, of which 95% have the background of their label."""
-    return _by_group(fashion.fine_tuned_features()[1], seed, [400, 100, 100, 400])
+    return by_group(fashion.fine_tuned_features()[1], seed, [400, 100, 100, 400])
 
 
 def fashion_rare_subclasses(seed: int) -> Task:
     """Classes 0-4 against 5-9. The groups are the ten classes, and the seed makes three of them rare."""
     features, classes = _fashion()
     counts = np.random.default_rng(seed).permutation([700] * 7 + [50] * 3)
-    return _by_group(_pool(features, classes >= 5, classes), seed, counts)
+    return by_group(pool_of(features, classes >= 5, classes), seed, counts)
 
 
 def fashion_long_tail(seed: int) -> Task:
     features, classes = _fashion()
-    return _by_group(_pool(features, classes, classes), seed, _long_tail(seed, 10, 1000, 30))
+    return by_group(pool_of(features, classes, classes), seed, long_tail(seed, 10, 1000, 30))
 
 
 def newsgroups(seed: int) -> Task:
     """Twenty classes that are also the groups: 4,000 of the earlier posts, tested on all the later ones."""
     features, names, splits = _posts()
-    pool, earlier = _pool(features, names, names), np.flatnonzero(splits == "train")
+    pool, earlier = pool_of(features, names, names), np.flatnonzero(splits == "train")
     train = np.random.default_rng(seed).permutation(earlier)[:4000]
     return Task(take(pool, train), take(pool, np.flatnonzero(splits == "test")))
 
 
 def newsgroups_long_tail(seed: int) -> Task:
     features, names, _ = _posts()
-    return _by_group(_pool(features, names, names), seed, _long_tail(seed, 20, 300, 30))
+    return by_group(pool_of(features, names, names), seed, long_tail(seed, 20, 300, 30))
 
 
 def newsgroups_rare_subclasses(seed: int) -> Task:
@@ -135,7 +135,7 @@ def newsgroups_rare_subclasses(seed: int) -> Task:
     topics = np.array([name.split(".")[0] for name in names])
     kept = np.isin(topics, ["comp", "rec", "sci", "talk"])
     counts = np.random.default_rng(seed).permutation([250] * 12 + [40] * 5)
-    return _by_group(_pool(features[kept], topics[kept], names[kept]), seed, counts)
+    return by_group(pool_of(features[kept], topics[kept], names[kept]), seed, counts)
 
 
 def sib_languages(seed: int) -> Task:
@@ -149,7 +149,7 @@ def sib_topics(seed: int) -> Task:
 def _sentences(seed: int, grouping: str) -> Task:
     """Seven topics. Half of the sentences, in all eight languages, are for training."""
     features, rows = _sib()
-    pool, units = _pool(features, rows.category, rows[grouping]), rows.index_id.to_numpy()
+    pool, units = pool_of(features, rows.category, rows[grouping]), rows.index_id.to_numpy()
     chosen = np.isin(units, np.random.default_rng(seed).permutation(np.unique(units))[::2])
     return Task(take(pool, np.flatnonzero(chosen)), take(pool, np.flatnonzero(~chosen)), units[chosen])
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.accuracy import comparison, floors, networks, peers
-from benchmarks.accuracy.scores import accuracies, measure, table
+from benchmarks.accuracy import comparison, floors, peers
+from benchmarks.accuracy.scores import measure, table
 from benchmarks.accuracy.tasks import Task
 from benchmarks.fashion import Split
 
@@ -38,16 +38,6 @@ def test_every_method_keeps_a_floor_that_a_plain_fit_would_miss():
     case = floors.Case(lambda seed: Task(overlapping(1000, 0), overlapping(5000, 1)), [1], 1, 0.8)
     found = floors.peers(case, case.draw(0)) | {"ours": floors.with_floors(case, case.draw(0))}
     assert len(found) == 3 and all(accuracies[1] == pytest.approx(0.8, abs=0.08) for accuracies in found.values())
-
-
-def test_a_network_trains_under_the_worst_group_loss(monkeypatch):
-    monkeypatch.setattr(networks, "BATCH", 8)
-    monkeypatch.setattr(networks, "shufflenet_v2_x0_5", lambda num_classes: nn.Linear(3, num_classes, bias=False))
-    monkeypatch.setattr(networks, "EPOCHS", 20)
-    train = split(160, 0)
-    train = train._replace(inputs=train.inputs - train.inputs.mean())
-    model, note = networks.train_network(train, train, 0, balanced=True, step_size=0.1)
-    assert accuracies(model, train)[0] > 0.9 and note.startswith("epoch")
 
 
 def test_scores_are_measured_once_and_tabulated(tmp_path):

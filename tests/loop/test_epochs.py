@@ -137,14 +137,14 @@ def test_only_what_is_trained_is_copied_and_a_layer_that_thaws_later_comes_back(
     model = network()
     model[0].requires_grad_(False)
     _, loop, optimizer = start(model)
-    train_an_epoch(model, loop, optimizer, loader())
+    train_an_epoch(model, loop, optimizer, list(loader()) * 3)
     loop.end_epoch()
     assert set(loop.state_dict()["best"]) == set(model.state_dict()) - {"0.weight", "0.bias"}
-    best = loop.history.best.epoch, model[0].weight.clone()
+    frozen = model[0].weight.clone()
     model[0].requires_grad_(True)
     train_an_epoch(model, loop, torch.optim.SGD(model.parameters(), lr=1.0, weight_decay=1.0), loader())
     loop.end_epoch()
-    assert loop.finish().epoch == best[0] and model[0].weight.equal(best[1])
+    assert loop.finish().epoch < 2 and model[0].weight.equal(frozen)
 
 
 def test_without_a_head_the_worst_validation_loss_chooses():
@@ -187,4 +187,6 @@ def test_each_epoch_is_logged_and_printed(tmp_path, capsys):
     ):
         assert list(curves[tag]) == [0, 1, 2]
     assert list(curves["certificate/upper"].values())[-1] == pytest.approx(result.certificate.upper)
-    assert capsys.readouterr().out.splitlines() == str(result.history).replace("  <- best", "").splitlines()[:4]
+    printed = capsys.readouterr().out.splitlines()
+    assert printed[:4] == str(loop.history).replace("  <- best", "").splitlines()[:4]
+    assert printed[4].startswith(result.history.lines()[1])

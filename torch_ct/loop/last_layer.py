@@ -1,5 +1,6 @@
 """Give the trained network its final head, from as many rows as a certificate can be about."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -28,8 +29,14 @@ class LastLayer(NamedTuple):
     anchor: dict[str, Tensor] | None
 
 
-def fit_last_layer(task: Task, head: Head, training: Survey, validation: Survey, **options: Any) -> LastLayer:
-    """Only validation rows are ever held out, since the network has seen the others. A collective.
+def fits_in_memory(rows: int, head: Head) -> bool:
+    return rows * head.read().weight.shape[1] <= _MOST_FEATURES
+
+
+def fit_last_layer(
+    task: Task, head: Head, training: Survey, validation: Survey, is_untrained: bool, **options: Any
+) -> LastLayer:
+    """Tune and certify the model's head. Training rows are held out only if the network `is_untrained`. A collective.
 
     The training rows take part if their loader gives the same ones at every pass. Otherwise nobody could check a
     certificate about them. What they taught is then kept by a ridge that pulls toward the trained head.
@@ -42,13 +49,12 @@ def fit_last_layer(task: Task, head: Head, training: Survey, validation: Survey,
             "validation gives other rows at each pass, so the certificate is about one draw of them, which you cannot "
             "check. Turn off its augmentation."
         )
-    fits_in_memory = (training.rows + validation.rows) * trained.weight.shape[1] <= _MOST_FEATURES
-    may_join = fits_in_memory and not is_random and not validation.is_mostly_in(training)
-    if may_join and (examples := training.examples_again()) is not None:
+    may_join = fits_in_memory(training.rows + validation.rows, head) and not validation.is_mostly_in(training)
+    if may_join and not is_random and (examples := training.examples_again()) is not None:
         assert training.batches is not None
-        both = _OneAfterAnother([training.batches, validation.batches], task.validation.group_names)
+        both = OneAfterAnother([training.batches, validation.batches], task.validation.group_names)
         try:
-            fit = refit_head(task.model, both, folds=ScoredFrom(examples), **options)
+            fit = refit_head(task.model, both, folds=None if is_untrained else ScoredFrom(examples), **options)
             return LastLayer(fit, "training and validation", None)
         except ValueError as error:
             warn(f"the last layer is fitted to the validation rows alone. With the training rows, {error}")
@@ -58,14 +64,21 @@ def fit_last_layer(task: Task, head: Head, training: Survey, validation: Survey,
 
 
 @dataclass(frozen=True)
-class _OneAfterAnother:
-    """A loader of the batches of several, whose groups have these `columns` if they come as a table."""
+class OneAfterAnother:
+    """A loader of the batches of several, whose groups have these `columns` if they come as a table.
+
+    It ends after the batch that passes the `most` examples.
+    """
 
     parts: list[Batches]
     columns: list[Any] | None
+    most: float = math.inf
 
     def __iter__(self) -> Iterator[Batch]:
+        examples = 0
         for batches in self.parts:
             for inputs, targets, groups in batches:
                 named = named_groups(groups, batches.group_names) if isinstance(groups, np.ndarray) else groups
                 yield Batch(inputs, targets, select_columns(named, self.columns, "groups"))
+                if (examples := examples + len(targets)) > self.most:
+                    return

@@ -18,7 +18,7 @@ from torch_ct.driver.interrupts import deferred_ctrl_c
 from torch_ct.driver.ranks import Ranks
 from torch_ct.heads.fit import check_options
 from torch_ct.heads.stored import decode, encode
-from torch_ct.loop import scoring
+from torch_ct.loop import scoring, untrained
 from torch_ct.loop.balance import UNKNOWN, Balance
 from torch_ct.loop.history import FLATTERED, Epoch, History
 from torch_ct.loop.last_layer import fit_last_layer
@@ -128,6 +128,7 @@ class GroupDROLoop:
         self.history = History()
         self._trained = Trained(task.network.model, [] if self._head is None else self._head.parameters)
         self._best: Snapshot = {}
+        self._first: Snapshot | None = None  # the untrained model, for as long as it may win
         self._last: Snapshot | None = None  # after `finish`, the weights that it replaced
         self._record(first)
 
@@ -152,7 +153,7 @@ class GroupDROLoop:
         trains = torch.is_grad_enabled() or self._task.network.model.training
         if trains:
             self._last = None
-            self._best.update(self._trained.thawed())
+            self._keep_thawed()
         return self._balance.weigh(losses, groups, trains)
 
     def end_epoch(self) -> Epoch:
@@ -265,7 +266,8 @@ class GroupDROLoop:
             "balance": self._balance.state_dict(),
             "generators": generators,
         }
-        weights = {"best": dict(self._best), "last": None if self._last is None else dict(self._last)}
+        snapshots = {"best": self._best, "first": self._first, "last": self._last}
+        weights = {name: None if snapshot is None else dict(snapshot) for name, snapshot in snapshots.items()}
         return (
             {"format": FORMAT, "format_version": FORMAT_VERSION, "has_head": self._task.has_head}
             | weights
@@ -283,7 +285,8 @@ class GroupDROLoop:
         state = to_device(state_dict, "cpu")
         try:
             entries, balance, generators = (decode(state[name], {}) for name in ("history", "balance", "generators"))
-            history, best, last = History(Epoch(**entry) for entry in entries), state["best"], state["last"]
+            history = History(Epoch(**entry) for entry in entries)
+            best, first, last = state["best"], state["first"], state["last"]
             if state["has_head"] != self._task.has_head:
                 raise ValueError(
                     "only one of this loop and the saved one has head=False, so their scores do not compare"
@@ -292,7 +295,7 @@ class GroupDROLoop:
             self._balance.load_state_dict(balance)
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"the state is damaged: {type(error).__name__}: {error}") from error
-        self.history, self._best, self._last = history, best, last
+        self.history, self._best, self._first, self._last = history, best, first, last
         if len(generators) == self._ranks.size:
             self._generators = generators
             set_generator_states(self._task.model, self._loader, generators[self._rank])
@@ -310,7 +313,7 @@ class GroupDROLoop:
         rows = self._task.network.read(self._task.validation)
         self._head = rows.head
         with warnings.catch_warnings(action="ignore"):  # they would be about a head that nobody gets
-            return scoring.score_with_tuned_head(self._task, rows)
+            return scoring.tune_head(self._task, rows, anchored=True)[0]
 
     def _record(self, figures: Epoch) -> Epoch:
         """Add the epoch to the history, keep its weights if it is the best, and show it."""
@@ -318,9 +321,13 @@ class GroupDROLoop:
         score = figures.score if math.isfinite(figures.score) else math.inf
         figures = replace(figures, epoch=self.epoch + 1, train_losses=train_losses, weights=weights, score=score)
         self._generators = self._ranks.gather(self._generator_states())
-        self._best.update(self._trained.thawed())
+        self._keep_thawed()
         best = self._trained.copy() if not self.history or score < self.history.best.score else self._best
         self._best, self.history = best, History([*self.history, figures])
+        if self._head is not None and untrained.may_win(self.history, self._task, self._head):
+            self._first = self._first if self.epoch else best
+        else:
+            self._first = None
 
         self._warn_of_unscored(train_losses)
         self._may_lack_group = self._may_lack_group and not warn_if_apart("GroupDROLoop")
@@ -331,6 +338,13 @@ class GroupDROLoop:
             tqdm.write("\n".join(lines if len(lines) == 2 else lines[-1:]))
         return figures
 
+    def _keep_thawed(self) -> None:
+        """Add to the snapshots the parameters that were frozen when they were taken, and are about to be trained."""
+        thawed = self._trained.thawed()
+        self._best.update(thawed)
+        if self._first is not None:
+            self._first.update(thawed)
+
     def _has_trained_on(self) -> bool:
         """Whether there are steps that no epoch has scored. A loop that calls only `finish` may not call `loss`."""
         if self._balance.has_new_rows or self.epoch:
@@ -338,20 +352,37 @@ class GroupDROLoop:
         return any(not tensor.equal(self._best.get(name, tensor)) for name, tensor in self._trained.copy().items())
 
     def _finish(self, interrupted: bool) -> LoopResult:
-        task, epoch = self._task, self.history.best.epoch
+        task = self._task
         if not task.network.model.training:  # some modules merge their adapters in eval mode
             task.model.train()
         self._last = self._last or self._trained.copy()
-        self._trained.restore(self._best, self._ranks)
+        second = self._second_look()
+        history = History([second or self.history[0], *self.history[1:]])
+        epoch = history.best.epoch
+        if self._verbose and second is not None:
+            tqdm.write(f"{history.lines()[1]}  (again, with a head from the training rows)")
+        if epoch or second is None:
+            self._trained.restore(self._best, self._ranks)
         task.model.eval()
         if self._head is None:
-            result = LoopResult(epoch, self.history, scoring.evaluation_of(task), interrupted=interrupted)
+            result = LoopResult(epoch, history, scoring.evaluation_of(task), interrupted=interrupted)
         else:
-            options = {"tol": self._tol, "writer": self._writer}
-            fit, rows, anchor = fit_last_layer(task, self._head, self._training, self._validation, **options)
-            result = LoopResult(epoch, self.history, fit.report, fit.certificate, rows, anchor, fit, interrupted)
+            surveys, is_untrained = (self._training, self._validation), second is not None and not epoch
+            fit, rows, anchor = fit_last_layer(
+                task, self._head, *surveys, is_untrained, tol=self._tol, writer=self._writer
+            )
+            result = LoopResult(epoch, history, fit.report, fit.certificate, rows, anchor, fit, interrupted)
         result.report.footnote = FLATTERED if self.epoch else ""
         return result
+
+    def _second_look(self) -> Epoch | None:
+        """Epoch 0's figures with a head from the training rows, if it may win. The model then holds both."""
+        if self._first is None or self._head is None:
+            return None
+        self._trained.restore(self._first, self._ranks)
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):  # the final fit names what is wrong
+            return untrained.second_look(self._task, self._head, self._training, self.history[0])
+        return None
 
     def _count_steps(self, epochs: int, accumulate: int) -> int | None:
         with suppress(TypeError, NotImplementedError):  # a DataLoader of a stream has no length

@@ -18,13 +18,14 @@ class LoopResult:
     Attributes:
         epoch: The chosen epoch. 0 is the untrained model.
         history: A list with each epoch's figures, so that `history[epoch]` is the chosen one's. It prints as a table.
+            If epoch 0 was close to the best, it has been scored again, with a head from the training rows.
         report: Each group's figures. `held_out` is on the validation rows, which also chose the epoch, so it is a
             little flattering. With `head=False` it is an `Evaluation` on those rows.
         certificate: Bounds for the last layer alone, on the features that the rest of the model gives in eval mode.
             None with `head=False`.
         rows: Those that the certificate is about: "training and validation", "validation", or "one draw of
             validation" if that loader is random. None with `head=False`.
-        anchor: On validation rows alone, the ridge pulls toward this state dict of the head as it was trained.
+        anchor: On validation rows alone, the ridge pulls toward this state dict of the head from the training rows.
             Otherwise it pulls toward zero, and this is None.
         fit: The `HeadFit` of the last layer, with its offsets, its classes and `save`. None with `head=False`.
         interrupted: Whether Ctrl-C ended `fit`.

@@ -4,6 +4,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from torch import nn
 
 from torch_ct.driver.ledger import Ledger
 from torch_ct.heads.evaluate import evaluate
@@ -36,11 +38,11 @@ def score_as_trained(task: Task) -> Epoch:
     return Epoch(losses=losses, accuracies=accuracies, score=float(np.max(list(losses.values()))))
 
 
-def score_with_tuned_head(task: Task, rows: HeadRows) -> Epoch:
-    """The score is what `tune=True` minimizes on held-out rows, for a head that is pulled toward the trained one.
+def tune_head(task: Task, rows: HeadRows, anchored: bool) -> tuple[Epoch, nn.Linear]:
+    """A head for these rows, with its figures and those of the model's own, toward which it is pulled if `anchored`.
 
-    For class labels, that is the expected error of the worst group, with a part of the overall error. It moves far
-    less by chance than the lowest accuracy does. A collective.
+    The score is what `tune=True` minimizes on held-out rows. For class labels, that is the expected error of the worst
+    group, with a part of the overall error. It moves far less by chance than the lowest accuracy does. A collective.
     """
     present = rows.head.read()
     options = check_options(
@@ -51,23 +53,25 @@ def score_with_tuned_head(task: Task, rows: HeadRows) -> Epoch:
     with observing(task.model), ordinary_torch(present.weight.device):
         data = HeadData(*rows.arguments, options.loss, task.ranks)
         tuner, layout = Tuner(data, None, options, ledger, None), tuned_layout(data, None, present.weight.dtype)
-        anchor = layout.read(present.state_dict(), "the model's head", data.losses.table.device)
-        certificate = tuner.fit(layout, anchor, layout.round(anchor), {}).certificate
-        if ledger.interrupted or certificate.status is Status.INTERRUPTED:
+        own = layout.read(present.state_dict(), "the model's head", data.losses.table.device)
+        anchor = own if anchored else torch.zeros_like(own)
+        fitted = tuner.fit(layout, anchor, layout.round(anchor), {})
+        if ledger.interrupted or fitted.certificate.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        as_trained = score(data, layout.build(anchor, data.features.device))
+        as_trained = score(data, layout.build(own, data.features.device))
         accuracies = accuracies_of(data, as_trained.hits) if data.targets.have_accuracy else ()
     assert tuner.verdict is not None
     names, sizes = data.names, data.sizes
-    return Epoch(
+    figures = Epoch(
         losses=_by_group(names, sizes, as_trained.losses),
         accuracies=_by_group(names, sizes, accuracies),
         tuned_losses=_by_group(names, sizes, tuner.verdict.losses),
         tuned_accuracies=_by_group(names, sizes, () if tuner.held_out is None else accuracies_in(tuner.held_out)[0]),
-        lower=certificate.lower,
-        upper=certificate.upper,
+        lower=fitted.certificate.lower,
+        upper=fitted.certificate.upper,
         score=float(tuner.verdict.cost),
     )
+    return figures, fitted.head
 
 
 def _by_group(names: Sequence[Hashable], sizes: np.ndarray, values: Iterable[Any]) -> ByGroup:

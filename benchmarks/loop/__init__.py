@@ -1,0 +1,1 @@
+"""`GroupDROLoop` beside other ways to train a whole network for the worst group."""
