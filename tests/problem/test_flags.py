@@ -49,6 +49,7 @@ def check_cudnn_flags():
             assert not B.cudnn.enabled
         assert B.cudnn.enabled and B.cudnn.conv.fp32_precision == "ieee"
     assert B.cudnn.allow_tf32 and B.cudnn.conv.fp32_precision == "tf32" and B.fp32_precision == "none"
+    assert B.cudnn.fp32_precision == B.cuda.matmul.fp32_precision == "none"
 
 
 def test_tf32_is_off_in_a_pass_and_restored_with_its_inheritance():

@@ -52,8 +52,11 @@ def without_tf32() -> Iterator[None]:
     with ExitStack() as stack:
         if old_cudnn:
             stack.enter_context(_old_cudnn_flag_readable())
-        for flag in (_BACKENDS, cudnn):
-            _switch_off(flag, stack)
+        was_off = cudnn.fp32_precision == "ieee"
+        _switch_off(_BACKENDS, stack)
+        if not was_off:  # even if it inherits: `cudnn.flags` in the user's code gives it a value of its own
+            _restore_later((cudnn,), stack)
+        _switch_off(cudnn, stack)
         if old_matmul in ("high", "medium"):
             _restore_later((_BACKENDS.cuda.matmul, mkldnn.matmul), stack)
             stack.callback(torch.set_float32_matmul_precision, old_matmul)
