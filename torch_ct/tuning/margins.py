@@ -18,6 +18,8 @@ _BORROWED_ROWS = 20  # a group's spread is pooled with the typical one, as if th
 _FEWEST_FOR_SPREAD = 4  # rows
 _REACH = 3.0  # times a group's mean absolute margin; a row further out is safe or lost, and must not widen the blur
 _LEAST_SPREAD = 1e-6  # of logits, for a head that is constant
+_SILVERMAN = 0.7  # times spread * rows**-0.2: logistic noise about as wide as Silverman's rule makes a kernel
+_MOST_NOISE = 0.5  # of a cell's variance: the most that is taken from its leads to make room for the blur
 _THRESHOLDS = 256  # for each side; the next one moves a rate by under half a point
 
 
@@ -74,14 +76,35 @@ def errors_by_threshold(
         np.concatenate([part for side in sides for part in (side[:: 1 + len(side) // _THRESHOLDS], side[-1:])])
     )
     thresholds = np.union1d((marks[1:] + marks[:-1]) / 2, [marks[0] - spread, 0.0, marks[-1] + spread])
-    bins = np.searchsorted(thresholds, leads) * count + cells
-    gains = np.bincount(bins, np.where(above, shares, -shares), (len(thresholds) + 1) * count).reshape(-1, count)
     base = 1 - np.bincount(cells, shares * ~above, count)
+
+    def gains_of(scores: np.ndarray) -> np.ndarray:
+        """What each cell's accuracy gains as the threshold falls past the rows between two thresholds."""
+        bins = np.searchsorted(thresholds, scores) * count + cells
+        return np.bincount(bins, np.where(above, shares, -shares), (len(thresholds) + 1) * count).reshape(-1, count)
+
+    blurs, drawn_in = _blurs(leads, cells, count, spread)
     centres = np.convolve(np.pad(thresholds, 1, "edge"), [0.5, 0.5], "valid")
-    # Logistic noise, about as wide as Silverman's rule makes a kernel.
-    blur = 0.7 * spread * len(leads) ** -0.2
-    chances = (
-        torch.from_numpy(centres / blur).float() - torch.from_numpy(thresholds / blur).float()[:, None]
-    ).sigmoid_()
-    smooth = base - (chances @ torch.from_numpy(gains).float()).numpy()
-    return thresholds, spread, base - gains[::-1].cumsum(0)[-2::-1], smooth.clip(0, 1)
+    gains, smooth = gains_of(drawn_in), np.empty((len(thresholds), count))
+    for blur in np.unique(blurs):
+        own = blurs == blur
+        chances = torch.from_numpy(centres / blur).float() - torch.from_numpy(thresholds / blur).float()[:, None]
+        smooth[:, own] = base[own] - (chances.sigmoid_() @ torch.from_numpy(gains[:, own]).float()).numpy()
+    return thresholds, spread, base - gains_of(leads)[::-1].cumsum(0)[-2::-1], smooth.clip(0, 1)
+
+
+def _blurs(leads: np.ndarray, cells: np.ndarray, count: int, spread: float) -> tuple[np.ndarray, np.ndarray]:
+    """The scale of each cell's logistic noise, and the leads to which it is added. `spread` is that of all the rows.
+
+    A group with little signal has its leads close together. The usual blur would carry many of them past a threshold
+    that few really pass. So such a cell gets a half, a quarter or less of it, which leaves few scales to work out, and
+    its leads are drawn in towards their mean, so that with the noise they vary as much as they did without.
+    """
+    rows = np.bincount(cells, minlength=count).clip(1)
+    deviations = leads - (np.bincount(cells, leads, count) / rows)[cells]
+    spreads = (np.bincount(cells, np.abs(deviations), count) + _BORROWED_ROWS * spread) / (rows + _BORROWED_ROWS)
+    usual = _SILVERMAN * spread * len(leads) ** -0.2
+    halvings = np.log2(usual / (_SILVERMAN * spreads * rows**-0.2)).round().clip(min=0)
+    blurs, variances = usual / 2**halvings, np.bincount(cells, deviations**2, count) / rows + _LEAST_SPREAD**2
+    noise_shares = (np.square(np.pi * blurs) / 3 / variances).clip(max=_MOST_NOISE) * (halvings > 0)
+    return blurs, leads + deviations * (np.sqrt(1 - noise_shares) - 1)[cells]
