@@ -23,6 +23,8 @@ def expected_rates(y, predicted, weights=None):
         "recall": metrics.recall_score(y, predicted, sample_weight=weights),
         "false_positive_rate": 1 - metrics.recall_score(y, predicted, pos_label=0, sample_weight=weights),
         "precision": metrics.precision_score(y, predicted, sample_weight=weights),
+        "false_negative_rate": 1 - metrics.recall_score(y, predicted, sample_weight=weights),
+        "negative_predictive_value": metrics.precision_score(y, predicted, pos_label=0, sample_weight=weights),
     }
 
 
@@ -72,17 +74,49 @@ def test_other_targets_have_only_an_accuracy_or_no_rates():
 def test_the_rates_print_with_their_rows_and_one_without_rows_has_no_value():
     report = evaluation(np.repeat([1, 0, 0, 0], 50), np.repeat([1, 0, 1, 0], 50), ["a"] * 100 + ["b"] * 100)
     assert str(report.rates).splitlines() == [
-        "On the evaluated rows, with 95% intervals:",
+        "On the evaluated rows, with 95% intervals and 1 as the positive class:",
         "group       accuracy  selection_rate         recall  false_positive_rate      precision",
         "a              1.000           0.500          1.000                0.000          1.000",
         "       0.957 - 1.000   0.385 - 0.615  0.916 - 1.000        0.000 - 0.084  0.929 - 1.000",
         "b              0.500           0.000          0.000                0.000              -",
         "       0.385 - 0.615   0.000 - 0.043  0.000 - 0.084        0.000 - 0.084  0.000 - 1.000",
+        "",
+        "group  false_negative_rate  negative_predictive_value",
+        "a                    0.000                      1.000",
+        "             0.000 - 0.084              0.916 - 1.000",
+        "b                    1.000                      0.500",
+        "             0.916 - 1.000              0.385 - 0.615",
     ]
     limits = [Limit("recall", gap=0.5), Limit("false_positive_rate", gap=0.2), Limit("precision", at_least=0.5)]
     with pytest.warns(UserWarning, match="too few independent rows to tell their rate: 'b' has 0 for precision"):
         assert report.check(limits) == ["missed", "met", "undecided"]
     assert report.check(Limit("precision", at_least=0.5, groups=["a"])) == ["met"]
+
+
+def test_the_rates_of_the_first_class_are_those_of_swapped_labels():
+    predicted = (X[:, 0] > 0.5).astype(int)
+    report, swapped = evaluation(predicted, Y, SEX), evaluation(1 - predicted, 1 - Y, SEX)
+    other = report.with_positive(np.int64(0))
+    assert (report.positive, other.positive) == (1, 0) and "0 as the positive class" in str(other.rates)
+    assert list(other["F"].rates) == list(swapped["F"].rates)
+    for name, rate in swapped["F"].rates.items():
+        found = other["F"].rates[name]
+        assert (found.value, *found.interval, found.count) == pytest.approx((rate.value, *rate.interval, rate.count))
+    assert values(other.with_positive(1)["M"]) == values(report["M"])
+
+
+def test_a_verdict_counts_and_names_its_positive_class():
+    labels = np.where(np.arange(4000) % 2000 < np.repeat([200, 50], 2000), "approved", "denied")
+    batch = torch.tensor((labels == "denied") * 4.0 - 2), labels, np.repeat(["north", "south"], 2000)
+    report = torch_ct.evaluate(torch.nn.Identity(), [batch], classes=["approved", "denied"])
+    denials, approvals = (Limit("selection_rate", ratio=0.8, positive=label) for label in (None, "approved"))
+    for either in (report, report.with_positive("approved")):
+        assert str(either.check(denials)) == "['met'] with 'denied' as the positive class"
+        assert str(either.check(approvals)) == "['missed'] with 'approved' as the positive class"
+    verdicts = report.check([denials, Limit("accuracy", gap=0.1), approvals])
+    assert verdicts == ["met", "met", "missed"] and "classes 'denied', -, 'approved'" in str(verdicts)
+    with pytest.raises(ValueError, match=r"positive='yes' is not one of the classes \['approved', 'denied'\]"):
+        report.check(Limit("recall", gap=0.1, positive="yes"))
 
 
 def test_verdicts_on_training_rows_draw_a_warning():

@@ -73,6 +73,15 @@ def test_fits_predict(release):
         equal(fits["a frame"].predict(reversed_columns), words[outputs["a frame"].argmax(1)])
 
 
+def test_a_report_without_classes_takes_them_from_its_fit():
+    report = opened("0.3.0")["fit of words"].report
+    assert "'yes' as the positive class" in str(report.rates)
+    for old, new in zip(report.values(), report.with_positive("no").values(), strict=True):
+        assert new.rates["recall"].value == pytest.approx(1 - old.rates["false_positive_rate"].value)
+    with pytest.raises(ValueError, match="an earlier release made this report"):
+        report.check(torch_ct.Limit("negative_predictive_value", at_least=0.5))
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_old_objects_have_every_attribute_of_new_ones(release):
     kept = opened(release)

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from scipy.optimize import minimize
 from scipy.special import expit, ndtr, ndtri
 
-from torch_ct import Limit, fit_head, refit_head
+from torch_ct import HeadFit, Limit, fit_head, refit_head
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -32,6 +32,8 @@ def on_new_rows(fit, rate):
         "recall": (positive, y == 1),
         "false_positive_rate": (positive, y == 0),
         "precision": (y == 1, positive),
+        "false_negative_rate": (~positive, y == 1),
+        "negative_predictive_value": (y == 0, ~positive),
     }[rate]
     return np.array([hit[among & (group == one)].mean() for one in (0, 1)])
 
@@ -54,12 +56,41 @@ def test_a_gap_is_just_closed(rates):
         (Limit("precision", at_least=0.95), np.min, 0.95),
         (Limit("recall", at_least=0.95, groups=[0]), lambda rates: rates[0], 0.95),
         (Limit("false_positive_rate", at_most=0.02), lambda rates: -rates.max(), -0.02),
+        (Limit("false_negative_rate", at_most=0.05), lambda rates: -rates.max(), -0.05),
+        (Limit("negative_predictive_value", at_least=0.93), np.min, 0.93),
     ],
 )
 def test_other_bounds_are_just_met(limit, figure, bound):
     fit = fit_head(*people(), tune=True, weight_decay=1e-3, limits=limit)
     assert fit.certificate.certified and bound <= figure(held_out(fit, limit.rate)) < bound + 0.02
     assert figure(on_new_rows(fit, limit.rate)) == pytest.approx(bound, abs=0.06)
+
+
+def test_a_limit_on_the_first_class_is_kept_and_reported_for_it(tmp_path):
+    (X, y, group), words = people(), np.array(["denied", "approved"])
+    limit = Limit("selection_rate", ratio=0.8, positive="approved")
+    fit_head(X, words[y], group, tune=True, weight_decay=1e-3, limits=limit).save(tmp_path / "fit.pt")
+    fit = HeadFit.load(tmp_path / "fit.pt")
+    approved = np.bincount(TEST[2], fit.predict(TEST[0]) == "approved") / np.bincount(TEST[2])
+    assert fit.classes[1] == "denied" and approved.min() / approved.max() == pytest.approx(0.8, abs=0.06)
+    assert held_out(fit, "selection_rate") == pytest.approx(approved, abs=0.04)
+    report = fit.evaluate(TEST[0], words[TEST[1]], TEST[2])
+    assert [row.rates["selection_rate"].value for row in report.values()] == pytest.approx(approved)
+    assert all("'approved' as the positive class" in str(table.rates) for table in (report, fit.report))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_group_with_little_signal_does_not_make_the_head_select_nobody(seed):
+    random = np.random.default_rng(seed)
+    group, signal = (random.random(30_000) < 0.75).astype(int), random.normal(size=30_000)
+    signal *= np.where(group, 1.6, 0.25)
+    X, y = np.c_[signal, group, random.normal(size=(30_000, 2))], random.random(30_000) < expit(signal - 1.8)
+    fit = fit_head(X[:5000], y[:5000], group[:5000], tune=True, limits=Limit("selection_rate", ratio=0.8))
+    group, signal, y, selected = group[5000:], signal[5000:], y[5000:], fit.predict(X[5000:])
+    cuts = np.array([np.quantile(signal[group == g], 1 - np.linspace(0, 0.2, 41) * (0.8, 1)[g]) for g in (0, 1)])
+    by_shifted_biases = ((signal[:, None] > cuts[group]) == y[:, None]).mean(0).max()
+    assert (selected == y).mean() > by_shifted_biases - 0.005 > 0.01 + (~y).mean()
+    assert selected[group == 0].mean() > 0.6 * selected[group == 1].mean()
 
 
 def test_an_idle_limit_costs_nothing():
@@ -164,6 +195,7 @@ def test_refit_head_takes_limits_and_draws_their_rates():
     [
         (np.arange(60) % 3, {}, "needs targets of two classes"),
         (np.arange(60.0), {"loss": "mse"}, r"Limit\('recall', gap=0.1\) is on a rate"),
+        (np.arange(60) % 2, {"limits": Limit("recall", gap=0.1, positive="1")}, "'1' is not one of the classes"),
         (np.arange(60) % 2, {"tune": False}, "limits= applies only with tune=True"),
         (np.arange(60) % 2, {"limits": {"recall": 0.1}}, "limits must be a list of torch_ct.Limit"),
     ],

@@ -108,7 +108,7 @@ def evaluate(
         _warn_unless_repeatable(watch)
     total = Tally()
     for tally in ranks.gather(own):
-        total.join(tally.sums, tally.overall)
+        total.join(tally.sums, tally.overall, tally.classes)
     if not total.overall["labels"]:
         raise NoRowsError("every row in the loader is ignored or in no group")
     return total.report(confidence)

@@ -1,7 +1,7 @@
 """What `evaluate` says about each group, and the sums over the rows from which it is worked out."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -52,6 +52,7 @@ class Evaluation(GroupTable[EvaluationRow]):
         accuracy: The accuracy over all rows that are in a group, each counted once; None if they have none.
         confidence: The least chance that all the intervals hold at once.
         rates: Each group's rates. They print as a table, and `check(limits)` judges them.
+        positive: The class that those rates count, of two. `with_positive(label)` gives a report that counts the other.
 
     Example:
         >>> import torch, torch_ct
@@ -64,8 +65,14 @@ class Evaluation(GroupTable[EvaluationRow]):
     columns: ClassVar = {"size": "d", "loss": ".5g", "accuracy": ".3f", "coverage": ".3f", "interval": ".3f"}
     scored_on = "the evaluated rows"
 
-    def __init__(self, rows: Mapping[Hashable, EvaluationRow], accuracy: float | None, confidence: float) -> None:
-        super().__init__(rows)
+    def __init__(
+        self,
+        rows: Mapping[Hashable, EvaluationRow],
+        accuracy: float | None,
+        confidence: float,
+        classes: Sequence[Hashable] | None = None,
+    ) -> None:
+        super().__init__(rows, classes)
         self.accuracy, self.confidence = accuracy, confidence
 
 
@@ -79,6 +86,7 @@ class Tally:
     def __init__(self) -> None:
         self.sums: dict[Hashable, np.ndarray] = {}
         self.overall: Counter[str] = Counter()
+        self.classes: list[Hashable] | None = None
 
     def add(self, labels: Labels, logits: Tensor, examples: np.ndarray) -> None:
         """`logits` are rows x outputs, in float64. Rows with one entry in `examples` count as one observation."""
@@ -91,9 +99,10 @@ class Tally:
         overall = Counter(right=hits[labels.rows].sum(), labels=targets.label_counts()[labels.rows].sum())
         overall.update(no_accuracy=not targets.have_accuracy, not_two=not targets.two_classes)
         overall.update(ungrouped=labels.ungrouped, covers=targets.have_coverage)
-        self.join(dict(zip(members.labels, np.column_stack(sums), strict=True)), overall)
+        self.join(dict(zip(members.labels, np.column_stack(sums), strict=True)), overall, targets.pair)
 
-    def join(self, sums: Mapping[Hashable, np.ndarray], overall: Counter[str]) -> None:
+    def join(self, sums: Mapping[Hashable, np.ndarray], overall: Counter[str], classes: list[Hashable] | None) -> None:
+        self.classes = self.classes or classes
         self.overall.update(overall)
         for name, values in sums.items():
             self.sums[name] = self.sums.get(name, 0) + values
@@ -117,7 +126,8 @@ class Tally:
             accuracy, interval = (None, None) if np.isnan(accuracies[i]) else (float(accuracies[i]), intervals[i])
             size, coverage = int(sums[i, 0]), float(coverages[i]) if overall["covers"] else None
             rows[name] = EvaluationRow(size, float(losses[i]), accuracy, interval, bool(worst[i]), rates[i], coverage)
-        return Evaluation(rows, float(overall["right"] / overall["labels"]) if has_accuracy else None, confidence)
+        overall_accuracy = float(overall["right"] / overall["labels"]) if has_accuracy else None
+        return Evaluation(rows, overall_accuracy, confidence, None if overall["not_two"] else self.classes)
 
 
 def count_hits(targets: Targets, members: Membership, hits: np.ndarray, weights: np.ndarray, units: Any) -> np.ndarray:

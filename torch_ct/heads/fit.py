@@ -19,6 +19,7 @@ from torch_ct.heads.solving import FittedHead, HeadProblems
 from torch_ct.heads.tuned import Tuner
 from torch_ct.networks.head import HeadRun
 from torch_ct.problem.flags import active_autocast, ordinary_torch
+from torch_ct.problem.limits import shared_positive
 from torch_ct.problem.objective import per_group
 from torch_ct.problem.weighting import group_weighting
 from torch_ct.proof.certificate import Status
@@ -205,7 +206,7 @@ def fit_head(
         certificate=certificate,
         classes=None if data.targets.classes is None else as_array(data.targets.classes, "classes"),
         weight_decay=certificate.settings["weight_decay"],
-        report=report,
+        report=report.with_positive(shared_positive(options.tuning.limits if options.tuning else [])),
         path=path,
         offsets=dict(zip(data.names, group_offsets.tolist(), strict=True)),
         _form=Form.of(data),

@@ -1,6 +1,6 @@
 """What `fit_head` says about each group."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -64,6 +64,8 @@ class GroupReport(GroupTable[GroupRow]):
     """A mapping from each group to its `GroupRow`, which prints as a table. `fit_head` makes it.
 
     `rates` prints the groups' rates, `scored_on` says which rows they are from, and `check(limits)` judges them.
+    Of two classes they count `positive`: the one that the fit's limits name, or else the second. `with_positive(label)`
+    gives a report that counts the other.
 
     Args:
         certificate: Gives the groups' names, losses and weights.
@@ -73,6 +75,7 @@ class GroupReport(GroupTable[GroupRow]):
         intervals: Groups x 2, the ends of the intervals for `held_out`.
         rates: Each group's rates: on the held-out rows if there are any, and else on the training rows.
         coverages: Each group's coverage, for a quantile.
+        classes: The labels, if there are two classes.
 
     Example:
         >>> import torch, torch_ct
@@ -97,6 +100,7 @@ class GroupReport(GroupTable[GroupRow]):
         intervals: np.ndarray | None = None,
         rates: Sequence[Rates] | None = None,
         coverages: np.ndarray | None = None,
+        classes: Sequence[Hashable] | None = None,
     ) -> None:
         worst, rows = max(certificate.losses.values(), default=None), {}
         for i, (name, loss) in enumerate(certificate.losses.items()):
@@ -111,7 +115,7 @@ class GroupReport(GroupTable[GroupRow]):
                 row = replace(row, worst=bool(held_out[i] == np.fmin.reduce(held_out)))
                 self.scored_on = "held-out rows"
             rows[name] = row if rates is None else replace(row, rates=rates[i])
-        super().__init__(rows)
+        super().__init__(rows, classes)
 
 
 def report_on(
@@ -124,16 +128,16 @@ def report_on(
         return GroupReport(
             certificate, sizes, None, coverages=accuracies_of(data, hits) if data.targets.have_coverage else None
         )
-    accuracies = accuracies_of(data, hits)
+    accuracies, classes = accuracies_of(data, hits), data.targets.pair
     if check_classes and certificate.certified:
         _warn_of_one_class(data, hits, counted)
     if held_out is not None:
         rates = held_out[: len(data.names)]
         values, intervals = accuracies_in(rates)
-        return GroupReport(certificate, sizes, accuracies, values, np.array(intervals), rates)
+        return GroupReport(certificate, sizes, accuracies, values, np.array(intervals), rates, classes=classes)
     counts = count_hits(data.targets, data.members, hits, sample_weights(data), None)
     rates = estimate(data.ranks.sum_array(counts), data.targets.two_classes)
-    return GroupReport(certificate, sizes, accuracies, rates=rates)
+    return GroupReport(certificate, sizes, accuracies, rates=rates, classes=classes)
 
 
 def accuracies_of(data: HeadData, hits: np.ndarray) -> np.ndarray:

@@ -221,7 +221,7 @@ class HeadFit:
             examples, _ = rows.examples()
             copies = originals(fingerprints(rows, labels.targets, labels.used, examples), examples)
             tally.add(labels, logits, examples[copies])
-        return tally.report(confidence)
+        return tally.report(confidence).with_positive(self.report.positive)
 
     def save(self, path: stored.File) -> None:
         """Write all of the fit, without pickle, to a path or a binary file. A failure leaves an older file whole."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_ct.problem.rates import RATES, check_confidence
+from torch_ct.problem.objective import plain
+from torch_ct.problem.rates import RATES, Definition, check_confidence
 
 _ROUNDING = 1e-9  # of a rate, which must not make a limit that is met exactly look missed
 
@@ -17,14 +18,16 @@ class Limit:
     """A limit on a rate of the groups, for `limits=` and `report.check`. Give one bound or several.
 
     Args:
-        rate: "accuracy" or, for two classes, "selection_rate", "recall", "false_positive_rate" or "precision". The
-            positive class is the second, `fit.classes[1]`.
+        rate: "accuracy" or, for two classes, "selection_rate", "recall", "false_positive_rate", "precision",
+            "false_negative_rate" or "negative_predictive_value".
         gap: The most by which the highest group's rate may exceed the lowest group's.
         ratio: The least that the lowest group's rate may be, as a share of the highest. 0.8 is the four-fifths rule.
         at_least: The least rate of each group.
         at_most: The highest rate of each group.
         groups: A list of the groups that the limit is about. The default is all.
         confidence: In a fit, tighten the limit by its sampling error, so that it holds on new rows about this often.
+        positive: The label that counts as positive, or selected. The default is the second class, `fit.classes[1]`.
+            Labels are sorted, so of "approved" and "denied" that is "denied".
 
     Example:
         >>> import torch_ct
@@ -32,6 +35,8 @@ class Limit:
         Limit('recall', gap=0.03)
         >>> torch_ct.Limit("precision", at_least=0.9, groups="north")
         Limit('precision', at_least=0.9, groups=('north',))
+        >>> torch_ct.Limit("selection_rate", ratio=0.8, positive="approved")
+        Limit('selection_rate', ratio=0.8, positive='approved')
     """
 
     rate: str
@@ -42,6 +47,7 @@ class Limit:
     at_most: float | None = None
     groups: Any = None
     confidence: float | None = None
+    positive: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.rate, str) or self.rate not in RATES:
@@ -54,6 +60,7 @@ class Limit:
             raise ValueError(f"{self} cannot be met, since at_least is above at_most")
         if self.confidence is not None:
             check_confidence(self.confidence)
+        object.__setattr__(self, "positive", plain(self.positive))
         if self.groups is not None:
             groups = self.groups.tolist() if hasattr(self.groups, "tolist") else self.groups
             several = isinstance(groups, Iterable) and not isinstance(groups, str | bytes)
@@ -78,6 +85,11 @@ class Limit:
         if len(places) < 2 and (self.gap is not None or self.ratio is not None):
             raise ValueError(f"{self} compares groups, but has only the group {names[places[0]]!r}")
         return places
+
+    def definition(self, classes: Sequence[Hashable] | None) -> Definition:
+        """Which rows its rate counts, if these are the labels of the two classes."""
+        swaps = self.positive is not None and self.rate != "accuracy" and is_first(self.positive, classes)
+        return RATES[self.rate].swapped() if swaps else RATES[self.rate]
 
     def verdict(self, low: np.ndarray, high: np.ndarray) -> str:
         """What follows if each of its groups has a rate from `low` to `high`."""
@@ -108,6 +120,21 @@ def parse_limits(limits: Any) -> list[Limit]:
     if not all(isinstance(limit, Limit) for limit in listed):
         raise TypeError(f"limits must be a list of torch_ct.Limit, as in [Limit('recall', gap=0.03)]; got {limits!r}")
     return listed
+
+
+def is_first(positive: Any, classes: Sequence[Hashable] | None) -> bool:
+    """Whether this label is the first of two classes. One that is neither is refused."""
+    if classes is None:
+        raise ValueError(f"positive={positive!r} needs two known classes. A report of an earlier release has none.")
+    if positive not in classes:
+        raise ValueError(f"positive={positive!r} is not one of the classes {list(classes)}")
+    return bool(positive == classes[0])
+
+
+def shared_positive(limits: Iterable[Limit]) -> Any:
+    """The positive label, if all the limits that count a class name the same one. Otherwise None."""
+    labels = [limit.positive for limit in limits if limit.rate != "accuracy"]
+    return labels[0] if labels and all(label == labels[0] for label in labels) else None
 
 
 def _share(value: Any, name: str) -> float:

@@ -1,4 +1,4 @@
-"""The five rates, and the counts from which they and their intervals are worked out."""
+"""The rates of a classifier, and the counts from which they and their intervals are worked out."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -20,6 +20,10 @@ class Definition(NamedTuple):
     numerator: np.ndarray
     denominator: np.ndarray
 
+    def swapped(self) -> "Definition":
+        """The same rate, with the other class as the positive one."""
+        return Definition(self.numerator[::-1, ::-1], self.denominator[::-1, ::-1])
+
 
 _TN, _FP, _FN, _TP = np.eye(4).reshape(4, 2, 2)
 RATES = {
@@ -28,6 +32,18 @@ RATES = {
     "recall": Definition(_TP, _FN + _TP),
     "false_positive_rate": Definition(_FP, _TN + _FP),
     "precision": Definition(_TP, _FP + _TP),
+    "false_negative_rate": Definition(_FN, _FN + _TP),
+    "negative_predictive_value": Definition(_TN, _TN + _FN),
+}
+# Each rate of one class is a rate of the other, or one less that rate.
+_FROM_OTHER_CLASS = {
+    "accuracy": ("accuracy", False),
+    "selection_rate": ("selection_rate", True),
+    "recall": ("false_positive_rate", True),
+    "false_positive_rate": ("recall", True),
+    "precision": ("negative_predictive_value", False),
+    "false_negative_rate": ("false_positive_rate", False),
+    "negative_predictive_value": ("precision", False),
 }
 
 
@@ -39,8 +55,22 @@ class Rate:
     interval: tuple[float, float]
     count: float
 
+    def complement(self) -> "Rate":
+        """The share of the same rows that this rate leaves out."""
+        low, high = self.interval
+        return Rate(None if self.value is None else round(1 - self.value, _DIGITS), (1 - high, 1 - low), self.count)
+
 
 Rates = dict[str, Rate]
+
+
+def for_other_class(rates: Rates) -> Rates:
+    """The rates with the other class as the positive one, as far as they follow from these."""
+    found = {}
+    for name, (source, is_complement) in _FROM_OTHER_CLASS.items():
+        if source in rates:
+            found[name] = rates[source].complement() if is_complement else rates[source]
+    return found
 
 
 def count_outcomes(

@@ -46,6 +46,11 @@ class Targets:
     def two_classes(self) -> bool:
         return self.codes is not None and self.outputs <= 2
 
+    @property
+    def pair(self) -> list[Hashable] | None:
+        """The labels, if there are two classes."""
+        return self.classes if self.two_classes else None
+
     def correct(self, outputs: Tensor, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """How many labels of each of these rows the outputs (rows x outputs) get right. See `have_accuracy`."""
         expected = self.codes if self.answers is None else self.answers

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from torch_ct.problem.limits import Limit
-from torch_ct.problem.rates import RATES
 
 _FIRST_STEP = 3.0  # a rate that is ten points off first changes the weight of its rows by three tenths
 _SLOWER, _FASTER = 3.0, 4 / 3  # the most by which a step changes in a round; faster growth made the rates swing
@@ -23,12 +22,19 @@ _ROUNDING = 1e-9  # of a rate, which must not make a bound that is met exactly l
 
 
 class Bound:
-    """One `kind` of bound of a `Limit`, on the `groups` at these positions. `masses` are all the cells' shares."""
+    """One `kind` of bound of a `Limit`, on the `groups` at these positions.
 
-    def __init__(self, limit: Limit, kind: str, value: Any, groups: np.ndarray, masses: np.ndarray) -> None:
+    `masses` are all the cells' shares, and `classes` the labels, if there are two.
+    """
+
+    def __init__(
+        self, limit: Limit, kind: str, value: Any, groups: np.ndarray, masses: np.ndarray, classes: Any
+    ) -> None:
         self.limit, self.kind, self.groups, self._value, self._masses = limit, kind, groups, value, masses
         self.compares = kind in ("gap", "ratio")
-        self._numerator, self._denominator = (_by_cell(table, masses.shape[1]) for table in RATES[limit.rate])
+        self._numerator, self._denominator = (_by_cell(table, masses.shape[1]) for table in limit.definition(classes))
+        is_unnamed = limit.rate != "accuracy" and limit.positive is None
+        self.counted = f", with {classes[1]!r} as the positive class" if is_unnamed else ""  # for warnings
         self._mass = masses[groups] @ self._denominator[0]
         # In standard errors. The groups share the chance of a miss.
         self._caution = 0.0 if limit.confidence is None else max(0.0, -ndtri((1 - limit.confidence) / len(groups)))
@@ -36,7 +42,7 @@ class Bound:
         self._steps = _FIRST_STEP * self._mass
 
     def rates(self, errors: np.ndarray) -> np.ndarray:
-        """A precision is 0 if nothing is selected."""
+        """A rate of no rows is 0, as a precision is if nothing is selected."""
         above, below = (self._total(part, errors, self._masses) for part in (self._numerator, self._denominator))
         return np.divide(np.abs(above), below, np.zeros_like(above), where=below > _ROUNDING * self._mass)
 

@@ -34,6 +34,10 @@ _MISSED_GAP, _MISSED_LEVEL, _PER_MISSED_POINT = 0.03, 1.0, 2.0
 _LUCK = 0.5  # the cost of each point by which the smoothed rates miss, where the plain ones may not
 _NEARLY_CONSTANT = 0.03  # of the rarer class's share of the rows; a head that predicts it less has given it up
 _CURVES = 50  # groups in TensorBoard
+_ROWS_OF = {
+    "precision": " (positive rows, or selected ones)",
+    "negative_predictive_value": " (negative rows, or rejected ones)",
+}
 _FLOORS = Limit("accuracy", at_least=0.0)  # stands for them, though each group has its own
 
 
@@ -90,7 +94,7 @@ class LimitSearch(Search[_Verdict]):
             self._warn_of_few_rows(bound, errors)
         for bound in self._bounds:
             subject = "these floors were" if bound.limit is _FLOORS else f"{bound.limit} was"
-            figures = bound.reached(errors, counts, names)
+            figures = bound.reached(errors, counts, names) + bound.counted
             if bound.misses(errors, counts, tightened=False).any():
                 warn(f"{subject} not met on held-out rows: {figures}. The head is the best compromise found.")
             elif constant and bound.limit is not _FLOORS:
@@ -106,9 +110,9 @@ class LimitSearch(Search[_Verdict]):
             found = zip(names, bound.rates(errors)[few], rows[few], strict=True)
             warn(
                 f"the groups {names} have fewer than {FEWEST_ROWS} rows to score their {rate}"
-                f"{' (positive rows, or selected ones)' * (rate == 'precision')}, so tune=True cannot hold them to a "
-                f"limit or a floor{''.join(f'; {name!r} reached {value:.4f}' for name, value, some in found if some)}. "
-                "Merge them, or add rows."
+                f"{_ROWS_OF.get(rate, '')}, so tune=True cannot hold them to a "
+                f"limit or a floor{''.join(f'; {name!r} reached {value:.4f}' for name, value, some in found if some)}"
+                f"{bound.counted}. Merge them, or add rows."
             )
 
     def _has_enough(self, bound: Bound) -> np.ndarray:
@@ -125,10 +129,11 @@ class LimitSearch(Search[_Verdict]):
         self._floored[groups] |= limit.rate == "accuracy" and "at_least" in values
         # Class weights change what an accuracy is a mean of, but not the other rates.
         masses = self._masses if limit.rate == "accuracy" else self._split(self._rows.weights)
-        self._asked.append(Bound(limit, "at_least", 0.0, groups, masses))
+        classes = self._data.targets.pair
+        self._asked.append(Bound(limit, "at_least", 0.0, groups, masses, classes))
         enough = self._has_enough(self._asked[-1])
         return [
-            Bound(limit, kind, value[groups[enough]] if np.ndim(value) else value, groups[enough], masses)
+            Bound(limit, kind, value[groups[enough]] if np.ndim(value) else value, groups[enough], masses, classes)
             for kind, value in values.items()
             if enough.sum() > (kind in ("gap", "ratio"))
         ]
