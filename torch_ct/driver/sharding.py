@@ -37,8 +37,8 @@ class ShardedLosses(Losses):
 
     def __init__(self, local: Losses, ranks: Ranks, like: Tensor, split: Split | None = None) -> None:
         self.local, self.ranks, self._like = local, ranks, like
-        cheap, runs = zip(*ranks.gather((local.cheap_jacobian, local.float32_streak)), strict=True)
-        self.cheap_jacobian, self.float32_streak = all(cheap), min(runs)
+        offers = ranks.gather((local.cheap_jacobian, local.offers_float32))
+        self.cheap_jacobian, self.offers_float32 = map(all, zip(*offers, strict=True))
         self.curvature_cost, self.sketch_plan = local.curvature_cost, local.sketch_plan
         self.arrangement, self.subspace_plan = local.arrangement, local.subspace_plan
         proofs = ranks.gather(local.proof)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ct.kernels.chunk import Chunk
-from torch_ct.kernels.costs import Costs
+from torch_ct.kernels.costs import Costs, float64_slowdown
 from torch_ct.kernels.curvature import FACTOR_UP_TO, Bends, CurvaturePlan, moments, row_traces, sample_for
 from torch_ct.kernels.row_losses import RowLoss
 from torch_ct.kernels.rows import Rows
@@ -16,7 +16,6 @@ from torch_ct.kernels.table import Table
 from torch_ct.problem.losses import Losses, Proof, SketchPlan, SubspacePlan
 
 _FLOAT32_FROM = 2**18  # feature values times outputs; below this a float64 pass costs no more than a float32 one
-_FLOAT32_STREAK = 64  # passes
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,8 @@ class HeadLosses(Losses):
         self._row_loss, row_targets = difference or (loss, self.targets)
         self._per_row = {torch.float64: (row_targets, self.coefficients)}
         self._logits = outputs - self._mirrored
-        self._given = Costs(total_rows, table.width + bias, self._logits, values_per_row, table.is_sparse)
+        slowdown = float64_slowdown(table.home)
+        self._given = Costs(total_rows, table.width + bias, self._logits, values_per_row, table.is_sparse, slowdown)
         self._forward: _Forward | None = None
         self.constants: Tensor | float = 0.0  # a part of each group's loss that no row gives
 
@@ -71,10 +71,9 @@ class HeadLosses(Losses):
         return self.loss.smooth
 
     @property
-    def float32_streak(self) -> int:  # type: ignore[override]
+    def offers_float32(self) -> bool:  # type: ignore[override]
         stored = self._stored
-        faster = stored.rows * stored.row_values * stored.outputs > _FLOAT32_FROM and self.loss.runs_in_float32
-        return _FLOAT32_STREAK if faster else 0
+        return stored.rows * stored.row_values * stored.outputs > _FLOAT32_FROM and self.loss.runs_in_float32
 
     @property
     def curvature_cost(self) -> float | None:  # type: ignore[override]
@@ -127,8 +126,7 @@ class HeadLosses(Losses):
         return self._weighted(x, w, _dtype(in_float32))[1]
 
     def curvature(self, x: Tensor, w: np.ndarray, basis: Tensor | None = None) -> list[Tensor]:
-        assert self._plan is not None
-        share, outputs = self._plan.share, self._logits
+        share, outputs = self._share, self._logits
         if basis is None:
             size = outputs * self._given.width
             return self._summed(x, w, lambda bends: [bends.hessian(self.bias, share)], (size, size))
@@ -136,14 +134,13 @@ class HeadLosses(Losses):
         return self._summed(x, w, lambda bends: bends.along(basis, self._given.rows), (size, size), (outputs, outputs))
 
     def moments(self, x: Tensor, w: np.ndarray, probes: Tensor | None) -> list[Tensor]:
-        assert self._plan is not None
-        share, width = self._plan.share, self._given.width
+        share, width = self._share, self._given.width
         if probes is None:
             return self._summed(x, w, lambda bends: bends.moments(self.bias, share), (width, width), ())
         return self._summed(x, w, lambda bends: bends.moments_times(probes, self._given.rows), probes.shape, ())
 
     def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
-        plan, dtype, stored, columns = self.sketch_plan, _dtype(self.float32_streak > 0), self._stored, self.table.width
+        plan, dtype, stored, columns = self.sketch_plan, _dtype(self.offers_float32), self._stored, self.table.width
         assert plan is not None
         second_moments = self._zeros(dtype, *[plan.width] * (1 + plan.has_moments))
         summed_slopes, summed_rows = (self._zeros(dtype, self.groups, size) for size in (plan.outputs, columns + 1))
@@ -175,11 +172,16 @@ class HeadLosses(Losses):
             return None
         return CurvaturePlan.choose(self._given, self._stored, self.groups)
 
+    @property
+    def _share(self) -> float:
+        """Of the rows, for a Hessian. The first rank may ask for one that this rank's device would not have planned."""
+        return 1.0 if self._plan is None else self._plan.share
+
     def _summed(
         self, x: Tensor, w: np.ndarray, parts: Callable[[Bends], list[Tensor]], *shapes: tuple[int, ...]
     ) -> list[Tensor]:
         """The sums of the chunks' `parts`. A rank may have no chunk to tell their `shapes`."""
-        dtype = _dtype(self.float32_streak > 0)
+        dtype = _dtype(self.offers_float32)
         totals, importance = [self._zeros(dtype, *shape) for shape in shapes], self._importance(w, dtype)
         for chunk, rows, logits, targets in self._outputs(x, dtype):
             bends = Bends(rows, importance[chunk.span], *self._row_loss.curvature(logits, targets))

@@ -67,7 +67,7 @@ class Losses(ABC):
     """A loss per group. Results are float64 tensors on x's device, but a Jacobian made `in_float32` may stay so."""
 
     cheap_jacobian = True  # all the groups' gradients cost one pass
-    float32_streak = 0  # the most float32 passes worth making between exact ones
+    offers_float32 = False  # a pass `in_float32` is faster
     curvature_cost: float | None = None  # in passes; None if there is no `curvature`
     subspace_plan: SubspacePlan | None = None
     sketch_plan: SketchPlan | None = None

@@ -15,7 +15,7 @@ MEMORY_BUDGET = 2**28  # bytes, for each of: one Jacobian, the curvature pairs, 
 class Oracle(ABC):
     """A pass is counted once it has succeeded."""
 
-    float32_streak = 0  # the most float32 passes that a method may make between float64 ones
+    allows_float32 = False  # a method may make float32 passes
 
     def __init__(self, problem: Problem, count: Passes | None = None) -> None:
         self.problem, self.count = problem, count or Passes()
@@ -24,12 +24,8 @@ class Oracle(ABC):
     def passes(self) -> int:
         return self.count.total
 
-    @property
-    def allows_float32(self) -> bool:
-        return self.float32_streak > 0
-
     def leave_float32(self) -> None:
-        self.float32_streak = 0
+        self.allows_float32 = False
 
     @abstractmethod
     def value(self, x: Tensor, y: np.ndarray) -> Sample:

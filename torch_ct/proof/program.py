@@ -36,7 +36,6 @@ from torch_ct.proof.tracing.prove import prove
 
 NEAR_ZERO = 0.01  # of the usual losses; one that has fallen further is a difference of terms of that size
 _FLOAT32_FROM = 2**20  # bytes of constants; below this a float64 replay costs no more than a float32 one
-_FLOAT32_STREAK = 8  # passes; an exact one after so many keeps the bounds moving, at a small share of the cost
 _BESIDE_ZERO = 1e-30  # float32 can hold it, and it moves no continuous loss
 _COMPUTED_OUTSIDE = (
     "a loss uses a tensor that was computed from the trained parameters outside its closure, or kept from an earlier "
@@ -92,7 +91,7 @@ class Program(Losses):
             self._differentiates = raises(lambda: self._unwatched(x, grad=False))
         self._keeps_wide, self.cheap_jacobian = self._size <= MEMORY_BUDGET, pieces.separate
         if self.precision.epsilon == FLOAT32_EPSILON and self._size > _FLOAT32_FROM:
-            self.float32_streak = 0 if self._mixes else _FLOAT32_STREAK
+            self.offers_float32 = not self._mixes
         for index in survey.detached:
             who = "the losses are" if index is None else f"the loss of {self.names[index]!r} is"
             raise ValueError(

@@ -36,7 +36,7 @@ class WeightedOracle(Oracle):
     def __init__(self, problem: Problem, losses: Losses, count: Passes | None = None) -> None:
         super().__init__(problem, count)
         self.losses = losses
-        self.float32_streak = losses.float32_streak
+        self.allows_float32 = losses.offers_float32
         self._slice: tuple[np.ndarray, Tensor, Tensor] | None = None  # a block's y, on the device, with its constant
 
     @property

@@ -25,7 +25,7 @@ def heads_per_product(data: HeadData, rows: int, outputs: int) -> int:
 
 def product_dtype(data: HeadData) -> torch.dtype:
     """That of the certified fit's own fast passes, so that both use one copy of the features."""
-    return torch.float32 if data.losses.float32_streak else torch.float64
+    return torch.float32 if data.losses.offers_float32 else torch.float64
 
 
 @dataclass(frozen=True)

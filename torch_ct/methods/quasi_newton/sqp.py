@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ct.kernels.costs import CPU_SLOWDOWN, float64_slowdown
 from torch_ct.methods.method import Stalled
 from torch_ct.methods.quasi_newton.descent import Ray, first_scale
 from torch_ct.methods.quasi_newton.fast_path import FLOAT32_NOISE, SHORT_PATIENCE, FastPath, Handover
@@ -41,7 +42,8 @@ _ESTIMATE_LASTS = 0.75  # of all the steps so far; a fresh estimate is worth les
 _HARMLESS_ROUNDING = 1e-3  # of the step
 _PRICE = 4  # times a constraint's multiplier: above one for an exact merit, with room for the multiplier to grow
 _TARGET_SHARE = 0.9  # of the tolerance, for float32 passes to reach: the float64 pass that follows may find more
-_FIRST_INTERVAL_DIVISOR = 8  # three doublings then lead to the longest streak
+_FIRST_STREAK_OF_ESTIMATES = 8  # float32 passes in a row; a search whose bracket holds the bounds starts with one
+_STREAK_GROWTH = 8  # from the first streak to the longest, at which the float64 passes are a small share of the cost
 _FLOAT32_FLOOR = FLOAT32_NOISE / 4  # of the losses; a smaller gap is found in float32 only by luck
 _SATURATED = 3.0  # a first loss above this may come from logits so large that the Hessian sees almost no row
 _FAST_FALL = 10.0  # while each step cuts the gap by this factor, the Hessian in hand will do
@@ -144,8 +146,9 @@ class SQP(FastPath):
 
     def _exact_pass_is_due(self) -> bool:
         """Float64 passes come at doubling intervals, so that the bounds and the model never lag far behind."""
-        streak, made = self.oracle.float32_streak, self.float32_passes
-        due = made >= min(streak, max(1, streak // _FIRST_INTERVAL_DIVISOR, self.steps - made))
+        first, made = 1 if self.bracket.is_proven else _FIRST_STREAK_OF_ESTIMATES, self.float32_passes
+        longest = first * _STREAK_GROWTH * float64_slowdown(self.bracket.best.x.device) / CPU_SLOWDOWN
+        due = made >= min(longest, max(first, self.steps - made))
         return (due or self.finishing) and not self._takes_float32
 
     def _trial(self, ray: Ray) -> Tensor:
