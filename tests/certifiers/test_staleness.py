@@ -2,8 +2,12 @@
 
 import contextlib
 import math
+from array import array
+from dataclasses import make_dataclass
 from types import ModuleType, SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.nn.functional as F
@@ -88,6 +92,40 @@ def test_a_setting_on_a_class_or_a_module_is_watched(config):
     assert captured_by(closure) == before
     config.cap = 5.0
     assert captured_by(closure) != before
+
+
+HOLDERS = {
+    "slots": (make_dataclass("Settings", ["scale"], slots=True), lambda h: h.scale, lambda h: setattr(h, "scale", 3.0)),
+    "numpy": (lambda one: np.full(9, one), lambda h: h[4], lambda h: h.__setitem__(4, 3.0)),
+    "array": (lambda one: array("d", [one]), lambda h: h[0], lambda h: h.__setitem__(0, 3.0)),
+    "pandas": (lambda one: pd.DataFrame({"a": [one]}), lambda h: h.iat[0, 0], lambda h: h.iat.__setitem__((0, 0), 3.0)),
+    "bfloat16 data": (lambda one: torch.tensor(one).bfloat16(), float, lambda h: h.data.fill_(3.0)),
+}
+
+
+@pytest.mark.parametrize(("make", "read", "edit"), HOLDERS.values(), ids=HOLDERS)
+def test_a_step_sees_an_edit_whatever_holds_the_value(make, read, edit):
+    model, holder = make_model(), make(1.0)
+    losses = closures(model, X, Y, G, lambda z, t: float(read(holder)) * F.cross_entropy(z, t))
+    certifier = GroupDROCertifier(model, losses, DECAY)
+    certifier.step()
+    edit(holder)
+    returned = certifier.step()
+    own = max(loss() for loss in losses.values()) + DECAY / 2 * flat(model).square().sum()
+    assert read(holder) == 3 and returned == pytest.approx(own.item(), abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:not certified")
+@pytest.mark.parametrize("call", ["certify", "solve", "certificate"])
+def test_no_float32_bound_is_given_under_autocast(call):
+    model = make_model(dtype=torch.float32)
+    losses = closures(model, X.float() + 20, Y, G)
+    certifier = GroupDROCertifier(model, losses, DECAY)
+    certifier.solve()
+    with torch.autocast("cpu", torch.bfloat16):
+        certificate = certifier.certificate if call == "certificate" else getattr(certifier, call)(max_passes=20)
+        own = max(loss() for loss in losses.values()) + DECAY / 2 * flat(model).square().sum()
+    assert certificate.lower <= own.item() <= certificate.upper
 
 
 def test_a_replaced_bound_is_a_new_problem():

@@ -1,6 +1,7 @@
 """Two and three gloo ranks on loopback. One set of processes runs every check, since starting them is the slow part."""
 
 import copy
+import math
 import os
 import signal
 import subprocess
@@ -141,6 +142,50 @@ def check_an_error_on_one_rank_reaches_all():
         assert certifier.solve().certified
 
 
+def check_ctrl_c_stops_all_ranks_together():
+    """Each rank signals itself, in the middle of one collective after another."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    gather = dist.all_gather_object
+    for moment, pressed in [(1, (0, 1)), (9, (0, 1)), (10, (1,)), (14, (0,)), (15, (0, 1))]:
+        model, calls = make_model(dtype=torch.float32), iter(range(10**6))
+        certifier = sharded_certifier(model)
+
+        def gather_with_ctrl_c(*arguments, calls=calls, moment=moment, pressed=pressed, **options):
+            if next(calls) == moment + dist.get_rank() and dist.get_rank() in pressed:
+                signal.raise_signal(signal.SIGINT)
+            gather(*arguments, **options)
+
+        with mock.patch.object(dist, "all_gather_object", gather_with_ctrl_c), pytest.raises(KeyboardInterrupt):
+            certifier.solve()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        certificate = certifier.solve()
+        assert certificate.certified
+        assert_agreed_and_true(certificate, model)
+
+
+def check_a_point_that_raises_on_one_rank():
+    model, least = torch.nn.Linear(1, 1, bias=False).double(), 0.0 if dist.get_rank() else -torch.inf
+    torch.nn.init.ones_(model.weight)
+
+    def loss():
+        if model.weight <= least:
+            raise ValueError("the rate must be positive")
+        return (30 * model.weight - model.weight.log()).sum()
+
+    certificate = GroupDROCertifier(model, [loss], 1e-8, group_sizes=[1], process_group=dist.group.WORLD).solve()
+    assert certificate.certified and certificate.upper == pytest.approx(1 + math.log(30), abs=1e-5)
+
+
+def check_torchs_debugging_mode_changes_nothing():
+    dist.set_debug_level(dist.DebugLevel.DETAIL)
+    watched = dist.new_group()
+    dist.set_debug_level(dist.DebugLevel.OFF)
+    assert "Wrapper" in type(watched._get_backend(torch.device("cpu"))).__name__
+    fit = fit_head(*shard(), weight_decay=DECAY, process_group=watched)
+    assert fit.certificate.certified
+    assert_agreed_and_true(fit.certificate, fit.head)
+
+
 def check_a_slow_rank_is_waited_for():
     hasty = dist.new_group(timeout=timedelta(seconds=60))
     dist.barrier(hasty)
@@ -230,6 +275,9 @@ def run_rank(rank, ranks, folder):
     check_other_forms()
     check_an_error_on_one_rank_reaches_all()
     if ranks == 2:
+        check_ctrl_c_stops_all_ranks_together()
+        check_a_point_that_raises_on_one_rank()
+        check_torchs_debugging_mode_changes_nothing()
         check_a_slow_rank_is_waited_for()
         check_nccl_keeps_its_timeout()
         check_sharded_parameters_are_refused()

@@ -3,15 +3,18 @@
 It can miss a change, in a file or among very much data, so no certificate rests on it alone.
 """
 
+import gc
 import zlib
+from array import ArrayType
 from collections import deque
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _MOST_OBJECTS = 5000  # the nearest ones; enough for a deep network, at a few milliseconds
@@ -58,8 +61,8 @@ def _mark(value: Any) -> Any:
 def _as_arrays(value: Any) -> list[np.ndarray]:
     if isinstance(value, Tensor):
         with suppress(TypeError, RuntimeError, ValueError):  # NumPy can see only plain tensors on the CPU
-            return [value.detach().numpy()]
-    return [np.asarray(value)] if isinstance(value, np.ndarray) else []
+            return [(value.detach().view(torch.int16) if value.dtype == torch.bfloat16 else value.detach()).numpy()]
+    return [np.asarray(value)] if isinstance(value, np.ndarray | bytearray | ArrayType) else []
 
 
 def _checksum(array: np.ndarray) -> int:
@@ -92,13 +95,10 @@ def _parts(value: Any) -> Any:
         return [item for name, item in vars(value).items() if not name.startswith("_") and _is_setting(item)]
     if isinstance(value, Tensor | ModuleType) or type(value).__module__.startswith(_LIBRARIES):
         return ()
-    return filter(_is_not_empty, [*_slots(value), *getattr(value, "__dict__", {}).values()])
-
-
-def _slots(value: Any) -> list[Any]:
-    kinds = (kind for kind in type(value).__mro__ if "__slots__" in vars(kind))
-    names = (name for kind in kinds for name, item in vars(kind).items() if isinstance(item, MemberDescriptorType))
-    return [getattr(value, name, None) for name in names]
+    attributes = getattr(value, "__dict__", {})
+    # The collector also sees slots, and the fields of compiled classes, such as the blocks of a pandas table.
+    hidden = (part for part in gc.get_referents(value) if part is not attributes and not isinstance(part, type))
+    return filter(_is_not_empty, [*hidden, *attributes.values()])
 
 
 def _is_setting(value: Any) -> bool:

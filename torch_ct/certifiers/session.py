@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,9 +26,25 @@ from torch_ct.proof.bracket import ContradictionError
 from torch_ct.proof.certificate import Certificate
 from torch_ct.proof.checker import labelled, void
 from torch_ct.proof.pieces import RowsChangedError
+from torch_ct.proof.program import Program
 
 _MOST_CHANGES = 3  # before as many steps in a row; each starts the search afresh, which then learns nothing
 _IDENTICAL = 1e-12  # relative; two losses that agree so well at a random point are one function
+
+
+class _Finding(NamedTuple):
+    """How the code and the data compare with those of the run.
+
+    Attributes:
+        change: Why the run must start afresh, if it must.
+        likeness: How `program`, the latest recording, compares with the run's.
+        untouched: Whether all that the closures capture looks as it did.
+    """
+
+    change: Change | None
+    likeness: Likeness
+    program: Program
+    untouched: bool
 
 
 class Session:
@@ -85,7 +101,7 @@ class Session:
         self.ledger.renew(budget, self.run.result.certificate.seconds, spent=self._unbudgeted)
         self._unbudgeted = 0
         with self._calling():
-            change = self._refresh(trusting=one_step and self.run.result.ending.resumable)
+            change = self._refresh(thorough=not (one_step and self.run.result.ending.resumable))
             self._count_change(change if one_step else None)
             was_open, has_history = self.run.result.ending.resumable, self.run.result.bounds.upper < math.inf
             self._stale = True
@@ -101,8 +117,7 @@ class Session:
 
     def certify(self, budget: Budget) -> Certificate:
         task, controls = self.task, self.task.controls
-        is_over = not self.run.result.ending.resumable and self._callers_autocast() == self.subject.autocast
-        result = self._present() if is_over else None
+        result = None if self.run.result.ending.resumable else self._present(self._callers_autocast())
         if all(task.ranks.gather(result is not None and result.certificate == self.run.result.certificate)):
             certificate = self.last_certificate()
         else:
@@ -140,28 +155,39 @@ class Session:
         """The user's code runs under the caller's autocast, and all else without it."""
         device = next(iter(self.task.ranks.together(lambda: trainable(self.task.model)).values())).device
         self._autocast = active_autocast(device)
-        with ordinary_torch(device):
+        with ordinary_torch(device), self.task.ranks.stopping_together():
             yield
 
     def _callers_autocast(self) -> Mapping[str, torch.dtype]:
         return active_autocast(self.subject.parameters.home)
 
-    def _present(self) -> Result | None:
-        """The result for the code and the data as they are now, or None. This is no collective, and counts nothing."""
+    def _examine(self, autocast: Mapping[str, torch.dtype], thorough: bool) -> _Finding:
+        """The one test of staleness, on this rank. Unless `thorough`, the code is run only if it is seen to differ."""
+        subject, result, untouched = self.subject, self.run.result, self._captured == self._look()
+        if change := self._seen_change(autocast):
+            return _Finding(change, Likeness.DIFFERENT, subject.program, untouched)
+        if untouched and not thorough:
+            return _Finding(None, Likeness.SAME, subject.program, untouched)
+        likeness, program = subject.record_again(result.x, result.bounds.exact, untouched)
+        return _Finding(Change.LOSSES if likeness is Likeness.DIFFERENT else None, likeness, program, untouched)
+
+    def _present(self, autocast: Mapping[str, torch.dtype] | None = None) -> Result | None:
+        """The result for the code and the data as they are now, or None. This is no collective, and counts nothing.
+
+        By default, bounds that were made under autocast are also given outside it, since they cover both runs.
+        """
         subject, run, result, passes = self.subject, self.run, self.run.result, self.ledger.passes
-        counts, untouched = (passes.gradient_calls, passes.value_calls), self._captured == self._look()
-        self._captured, present = None if untouched else self._captured, None
-        autocast = self._callers_autocast() or subject.autocast  # bounds made under autocast cover a run without it
+        counts, present = (passes.gradient_calls, passes.value_calls), None
+        autocast = (self._callers_autocast() or subject.autocast) if autocast is None else autocast
         # If the data can no longer be evaluated, the next call says why.
         with suppress(Exception), ordinary_torch(subject.parameters.home):
-            likeness, program = Likeness.DIFFERENT if self._seen_change(autocast) else Likeness.SAME, subject.program
-            if likeness is Likeness.SAME and (result.bounds.upper < math.inf or not untouched):
-                likeness, program = subject.record_again(result.x, result.bounds.exact, untouched)
+            _, likeness, program, untouched = self._examine(autocast, thorough=result.bounds.upper < math.inf)
+            self._captured = self._captured if untouched else None
             if likeness is Likeness.CLOSE and self.task.ranks.size > 1:  # one rank alone cannot rebuild the bounds
                 likeness = Likeness.SAME if untouched else Likeness.DIFFERENT
             if likeness is Likeness.CLOSE:
                 present = run.rebuilt_on(subject.with_program(program))
-            elif likeness is not Likeness.DIFFERENT:
+            elif likeness is Likeness.SAME:
                 unseen = not result.compared and self.task.ranks.size == 1
                 present = run.judged(result.x, result.bounds, result.ending, compare=True) if unseen else result
             if untouched and likeness is Likeness.SAME:
@@ -179,14 +205,23 @@ class Session:
             return Change.PARAMETERS
         return None if autocast == self.subject.autocast else Change.AUTOCAST
 
-    def _refresh(self, trusting: bool) -> Change | None:
-        """Make the run that of the code as it is now. If `trusting`, the code is run only when it is seen to differ."""
+    def _refresh(self, thorough: bool) -> Change | None:
+        """Make the run that of the code as it is now on every rank. No bound outlives its program."""
         ranks = self.task.ranks
-        if change := next(filter(None, ranks.gather(self._seen_change(self._autocast))), None):
+        own = ranks.together(lambda: self._examine(self._autocast, thorough))
+        # Another tape may hold the same rows in a new order. After an edit, the search's memory would mislead it.
+        edited = not (own.untouched or self._captured is None or own.program.is_partial)
+        changes, likenesses, edits = zip(*ranks.gather((own.change, own.likeness, edited)), strict=True)
+        change, is_close = next(filter(None, changes), None), Likeness.CLOSE in likenesses
+        self._stale = True
+        if change or (is_close and any(edits) and self._changes < 1):
             self._restart()
-            return change
-        untouched = self._captured == self._look()
-        return None if all(ranks.gather(trusting and untouched)) else self._record_again(untouched)
+            return change or Change.LOSSES
+        if is_close:
+            self._restless |= self.run.result.bounds.upper < math.inf
+            self.run.continue_on(self.subject.with_program(own.program))
+        self._stale = False
+        return None
 
     def _count_change(self, change: Change | None) -> None:
         """Raise if step after step has found another problem."""
@@ -195,23 +230,6 @@ class Session:
             earlier, self._frozen = self._frozen, frozen_part(self.task.model)
             if self._changes >= _MOST_CHANGES:
                 raise never_settles(change, differing(earlier, self._frozen))
-
-    def _record_again(self, untouched: bool) -> Change | None:
-        """No bound outlives its program."""
-        ranks, result = self.task.ranks, self.run.result
-        self._stale = True
-        likeness, program = ranks.together(lambda: self.subject.record_again(result.x, result.bounds.exact, untouched))
-        likeness = max(ranks.gather(likeness))
-        # Another tape may hold the same rows in a new order. After an edit, the search's memory would mislead it.
-        edited = any(ranks.gather(not (untouched or self._captured is None or program.is_partial)))
-        if likeness is Likeness.DIFFERENT or (likeness is Likeness.CLOSE and edited and self._changes < 1):
-            self._restart()
-            return Change.LOSSES
-        if likeness is Likeness.CLOSE:
-            self._restless |= result.bounds.upper < math.inf
-            self.run.continue_on(self.subject.with_program(program))
-        self._stale = False
-        return None
 
     def _restart(self) -> None:
         """Bounds that start afresh, from the model and the data as they are. The counts go on."""

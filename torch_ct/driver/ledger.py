@@ -2,12 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
 from torch_ct.driver.board import write_scalars
-from torch_ct.driver.interrupts import deferred_ctrl_c
 from torch_ct.driver.progress import progress_bar
 from torch_ct.driver.ranks import Ranks
 from torch_ct.problem.tolerance import Budget, Passes
@@ -77,28 +75,22 @@ class Ledger:
     def stage(self, share: float) -> Iterator[None]:
         """A search on every rank at once, whose passes stop when `share` of the whole budget is spent."""
         self._share = share
-        with self.showing(), self._ctrl_c_between_passes():
-            yield
+        try:
+            with self.showing(), self.ranks.stopping_together():
+                yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+            raise
 
     def start_pass(self, gradient: bool) -> None:
         """Count a pass of a `stage`, or raise on every rank if it may not be made. A collective."""
         budget, passes = self.budget, self.passes.total - self._first_pass + 1
         spent = passes > min(self._share * budget.passes, budget.passes - LEAST_TO_CERTIFY)
         spent = spent or time.perf_counter() - self._began > self._share * budget.seconds
-        interrupted, spent = map(any, zip(*self.ranks.gather((self.interrupted, spent)), strict=True))
-        if interrupted:
+        if self.interrupted:
             raise KeyboardInterrupt
-        if spent:
+        self.ranks.together(lambda: None)  # where a Ctrl-C that was held back is raised
+        if any(self.ranks.gather(spent)):
             raise BudgetSpentError
         self.passes.add(gradient)
         self._show(self.passes.total, None)
-
-    @contextmanager
-    def _ctrl_c_between_passes(self) -> Iterator[None]:
-        """Several ranks must leave at the same collective, so there the first Ctrl-C only asks for a stop."""
-        try:
-            with deferred_ctrl_c(partial(setattr, self, "interrupted", True)) if self.ranks.size > 1 else nullcontext():
-                yield
-        except KeyboardInterrupt:
-            self.interrupted = True
-            raise

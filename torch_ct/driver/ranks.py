@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_ct.driver.interrupts import deferred_ctrl_c
+
 Value = TypeVar("Value")
 
 _LONGEST_WAIT = timedelta(days=14)  # no limit in effect; in milliseconds it still fits the 32 bits of a socket's timer
@@ -28,6 +30,7 @@ class Ranks:
         self.size = 1 if process_group is None else dist.get_world_size(process_group)
         self.own = 0 if process_group is None else dist.get_rank(process_group)
         self.leads = self.own == 0
+        self._pressed = self._stopped = False  # Ctrl-C has reached this rank; all ranks have raised it
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Ranks":
         return self
@@ -56,16 +59,36 @@ class Ranks:
         """The result of local `work`; and its error, or else that of the first rank on which it raised."""
         result, own = None, None
         try:
+            if self._pressed and not self._stopped:
+                raise KeyboardInterrupt
             result = work()
         except BaseException as caught:
             own = caught
         with self.without_timeout():
             errors = self.gather(None if own is None else portable(own))
+        self._stopped |= any(isinstance(error, KeyboardInterrupt) for error in errors)
         for rank, other in enumerate(errors):
             if own is None and other is not None:
                 other.add_note(f"(raised on rank {rank})")
                 return result, other
         return result, own
+
+    @contextmanager
+    def stopping_together(self) -> Iterator[None]:
+        """Hold Ctrl-C back until the next `attempt`, where all ranks raise it once, whichever of them got it.
+
+        Raised anywhere else, it would leave the ranks at different collectives. A second Ctrl-C is not held back.
+        """
+        if self.size == 1:
+            yield
+            return
+        self._pressed = self._stopped = False
+        try:
+            with deferred_ctrl_c(lambda: setattr(self, "_pressed", True)):
+                yield
+                self.together(lambda: None)
+        finally:
+            self._pressed = False
 
     @contextmanager
     def without_timeout(self) -> Iterator[None]:
@@ -77,6 +100,7 @@ class Ranks:
             yield
             return
         gloo = self.group._get_backend(torch.device("cpu"))  # torch has no public way to read a timeout
+        gloo = getattr(gloo, "wrapped_pg", gloo)  # TORCH_DISTRIBUTED_DEBUG=DETAIL puts a wrapper around it
         before = gloo.options._timeout
         gloo._set_default_timeout(_LONGEST_WAIT)
         try:

@@ -254,6 +254,8 @@ class Run:
             self.solver.ending = self.solver.ending if self.solver.done else Ending.INTERRUPTED
             with suppress(Exception):  # what stopped the search may stop this too
                 self.check(compare=False)
+            if self.solver.search.over and not self.solver.done:  # the fault may be why its method gave up
+                self._first_search(self.result.x)
             raise
         finally:
             if self.controls.board is not None and self.result.ending is not Ending.RUNNING:
@@ -262,11 +264,12 @@ class Run:
 
     def solve(self) -> Result:
         """The whole of a run that cannot be resumed. Ctrl-C ends the search, and a second one the check."""
-        with suppress(KeyboardInterrupt):
+        stopping_together = self.ledger.ranks.stopping_together
+        with suppress(KeyboardInterrupt), stopping_together():
             return self.certify()
         self.ledger.interrupted = True
         self.result = self.judged(self.result.x, Bounds(), Ending.INTERRUPTED)
-        with suppress(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt), stopping_together():
             self.check(compare=True)
         return self.result
 

@@ -17,6 +17,7 @@ from torch_ct.driver.ranks import Ranks, portable
 from torch_ct.driver.sharded_split import RankSplit, ShardedSplit
 from torch_ct.problem.losses import Choice, Losses, Proof
 from torch_ct.problem.split import Split
+from torch_ct.proof.trial_points import TrialPoints
 
 Result = TypeVar("Result")
 
@@ -37,6 +38,7 @@ class ShardedLosses(Losses):
 
     def __init__(self, local: Losses, ranks: Ranks, like: Tensor, split: Split | None = None) -> None:
         self.local, self.ranks, self._like = local, ranks, like
+        self._trials = TrialPoints(like)
         offers = ranks.gather((local.cheap_jacobian, local.offers_float32))
         self.cheap_jacobian, self.offers_float32 = map(all, zip(*offers, strict=True))
         self.curvature_cost, self.sketch_plan = local.curvature_cost, local.sketch_plan
@@ -76,19 +78,19 @@ class ShardedLosses(Losses):
         return self.local.snap(x)
 
     def values(self, x: Tensor) -> Tensor:
-        return self._ask("values", x)
+        return self._try("values", x)
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
-        return self._ask("weighted", x, w)
+        return self._try("weighted", x, w)
 
     def lowered(self, x: Tensor, w: np.ndarray, slopes: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         return self._ask("lowered", x, w, slopes)
 
     def jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
-        return self._ask("jacobian", x, in_float32)
+        return self._try("jacobian", x, in_float32)
 
     def respond(self, x: Tensor, choose: Choice) -> tuple[Tensor, Tensor] | None:
-        return self.local.respond(x, choose) if self.ranks.size == 1 else None
+        return self._try("respond", x, choose) if self.ranks.size == 1 else None
 
     def curvature(self, x: Tensor, w: np.ndarray, basis: Tensor | None = None) -> list[Tensor]:
         return self._ask("curvature", x, w, basis)
@@ -97,16 +99,22 @@ class ShardedLosses(Losses):
         return self._ask("moments", x, w, probes)
 
     def forward(self, x: Tensor, in_float32: bool) -> Tensor:
-        return self._ask("forward", x, in_float32)
+        return self._try("forward", x, in_float32)
 
     def backward(self, x: Tensor, w: np.ndarray, in_float32: bool) -> Tensor:
-        return self._ask("backward", x, w, in_float32)
+        return self._try("backward", x, w, in_float32)
 
     def sketch(self, x: Tensor, w: np.ndarray) -> list[Tensor]:
         return self._ask("sketch", x, w)
 
+    def _try(self, method: str, x: Tensor, *arguments: Any) -> Any:
+        """`_ask`, at a point where the user's code may have no loss."""
+        return self._trials.evaluate(method, lambda point: self._ask(method, point, *arguments), x)
+
     def _ask(self, method: str, x: Tensor, *arguments: Any) -> Any:
         """On the leader: the sum over the ranks of that method of `local`."""
+        if self.broken:
+            raise ConnectionError("a rank has left the process group. Start all of them again, from a checkpoint.")
         if self.ranks.size == 1:
             return getattr(self.local, method)(x, *arguments)
         self.broken = True

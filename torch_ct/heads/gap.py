@@ -119,7 +119,8 @@ class HeadGap:
             subject = HeadSubject(problems, self._weight_decay, self._bias_decay, ledger.passes)
             run = Run(subject, start, self._controls, ledger)
             point = layout.read(present.state_dict(), "the model's head", device)
-            certificate = run.assess(point).certificate
+            with self._ranks.stopping_together():
+                certificate = run.assess(point).certificate
         self._best = run.result.x
 
         scalars = bound_scalars(certificate.lower, certificate.upper) | {"worst_loss": max(certificate.losses.values())}

@@ -1,6 +1,7 @@
 """The oracle of any f(x, y) written in torch."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch_ct.problem.tolerance import Passes
 from torch_ct.proof.lower import LowerModel
 from torch_ct.proof.oracle import Oracle
 from torch_ct.proof.program import Program
+from torch_ct.proof.trial_points import TrialPoints
 
 _POINT_ROUNDOFF = 2.0**-50  # relative; a lower model's bottom is rounded when it is made, and again in each mixture
 
@@ -21,12 +23,14 @@ class UserFunction(Payoff):
 
     def __init__(self, program: Program, best_response: Callable[[Tensor], np.ndarray] | None = None) -> None:
         self.program, self.best_response = program, best_response
+        self._trials = TrialPoints(program.parameters.read())
 
     def snap(self, x: Tensor) -> Tensor:
         return x.to(self.program.parameters.dtypes[0]).double() if self.program.rounds_points else x
 
     def evaluate(self, x: Tensor, y: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        value, derivatives = self.program.weighted(torch.cat([x, x.new_tensor(y)]), np.ones(1))
+        weighted = partial(self.program.weighted, w=np.ones(1))
+        value, derivatives = self._trials.evaluate("weighted", weighted, torch.cat([x, x.new_tensor(y)]))
         return value[0], derivatives[len(x) :], derivatives[: len(x)]
 
 
