@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_ct.driver.ledger import Ledger
 from torch_ct.kernels.rows import Rows
 from torch_ct.methods.method import Stalled
-from torch_ct.methods.quasi_newton.descent import Ray
+from torch_ct.methods.quasi_newton.descent import LBFGS, Ray
 from torch_ct.methods.quasi_newton.memory import Memory
 from torch_ct.rows.data import HeadData
 from torch_ct.tuning.splits import DEFAULT_FOLDS
@@ -126,24 +126,21 @@ class Stack:
             return whitening.solve(gradient.float().view_as(heads), self._curvature, half * decay).flatten()
 
         losses, value, gradient = objective(heads)
-        memory, ray = Memory.like(gradient, _PAIRS), None
+        search = LBFGS(heads, Memory.like(gradient, _PAIRS), gradient)
         with suppress(Stalled):
             for _ in range(steps):
-                if ray is None:
-                    memory.scale = 1.0  # the whitening has its own
-                    direction = memory.apply(gradient, whitened).float().neg_().view_as(heads)
-                    ray = Ray(heads, direction, value, leaders(-float(direction.flatten() @ gradient)))
-                    moved = whitening.mean_square(direction)
-                    if leaders(bool(memory.slots) and moved <= precision**2 * whitening.variance(heads)):
+                if (ray := search.ray) is None:
+                    search.memory.scale = 1.0  # the whitening has its own
+                    ray = search.aim(value, whitened)
+                    ray.decrease, moved = leaders(ray.decrease), whitening.mean_square(ray.direction)
+                    if leaders(bool(search.memory.slots) and moved <= precision**2 * whitening.variance(search.x)):
                         return ray.trial(), losses
-                new_losses, new_value, new_gradient = objective(trial := ray.trial())
-                if ray.accepts(new_value, _ROUNDING * abs(value)):
-                    step, change = direction.mul_(ray.length), gradient.neg_().add_(new_gradient)
-                    memory.add(step.flatten(), change)
-                    bend = float(step.flatten() @ change - step.square_().mul_(decays).sum())
-                    self._curvature = max(_FLATTENING * self._curvature, bend / (ray.length**2 * moved or 1.0))
-                    heads, losses, value, gradient, ray = trial, new_losses, new_value, new_gradient, None
-        return heads, losses
+                new_losses, new_value, gradient = objective(trial := ray.trial())
+                if search.takes(trial, new_value, gradient, _ROUNDING * abs(value)):
+                    self._curvature = max(_FLATTENING * self._curvature, _bend(ray, gradient, decays) / (moved or 1.0))
+                    losses, value = new_losses, new_value
+                    search.restart()
+        return search.x, losses
 
     def _evaluate_own_rows(self, heads: Tensor, weights: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
         head, table, dtype = self._data.losses, self._data.losses.table, product_dtype(self._data)
@@ -162,6 +159,12 @@ class Stack:
                 if head.bias:
                     gradient[block, -1] += slopes.sum(2).T
         return losses, gradient
+
+
+def _bend(ray: Ray, gradient: Tensor, decays: Tensor) -> float:
+    """The losses' second derivative along the ray, given the gradient where its search ended."""
+    rise_of_slope = float(ray.direction.flatten() @ gradient) + ray.decrease
+    return rise_of_slope / ray.length - float(ray.direction.square().mul_(decays).sum())
 
 
 def _products(data: HeadData, heads: Tensor) -> Iterator[tuple[slice, Rows, Iterator[tuple[slice, Tensor]]]]:

@@ -48,31 +48,58 @@ def first_scale(regularizer: Ridge, size: float, gradient_square: float) -> floa
     return min(1 / regularizer.strongest, size / gradient_square if size > 0 and gradient_square > 0 else 1.0)
 
 
-@checkpointed("descent")
 @dataclass
-class Descent:
-    """Evaluate at `trial()` and call `update`. After the function changes, `restart` keeps the curvature pairs."""
+class LBFGS:
+    """Evaluate at `trial()`, and if it `takes` that point, call `aim`. Gradients are flat, whatever x is.
 
-    problem: Problem
+    `initial` is an estimate of the inverse Hessian.
+    """
+
     x: Tensor
     memory: Memory
     gradient: Tensor | None = None
     ray: Ray | None = None
 
-    @classmethod
-    def start(cls, problem: Problem, x: Tensor) -> "Descent":
-        return cls(problem, x, Memory.like(x))
-
     def restart(self) -> None:
+        """Go on with another function, keeping the curvature pairs."""
         self.ray = None
 
     def trial(self) -> Tensor:
         return self.x if self.ray is None else self.ray.trial()
 
+    def takes(self, x: Tensor, value: float, gradient: Tensor, noise: float, initial: Operator | None = None) -> bool:
+        """Move to the trial point, or else shorten the step. The value may rise by its `noise`."""
+        if self.ray is not None:
+            if not self.ray.accepts(value, noise):
+                return False
+            assert self.gradient is not None
+            self.memory.add((x - self.x).flatten(), gradient - self.gradient, initial)
+        self.x, self.gradient = x, gradient
+        return True
+
+    def aim(self, value: float, initial: Operator | None = None) -> Ray:
+        """Begin the next line search, from the point that was just taken."""
+        assert self.gradient is not None
+        direction = self.memory.apply(self.gradient, initial).neg_().to(self.gradient.dtype)
+        self.ray = Ray(self.x, direction.view_as(self.x), value, -float(direction.dot(self.gradient)))
+        return self.ray
+
+
+@checkpointed("descent")
+@dataclass(kw_only=True)
+class Descent(LBFGS):
+    """L-BFGS on a problem's samples."""
+
+    problem: Problem
+
+    @classmethod
+    def start(cls, problem: Problem, x: Tensor) -> "Descent":
+        return cls(x, Memory.like(x), problem=problem)
+
     def update(self, sample: Sample, value: float, noise: float = 0.0, initial: Operator | None = None) -> bool:
         """Take the function's `value` and the sample's gradient. Returns whether the trial point was accepted.
 
-        `noise` adds to the sample's own error, and `initial` is an estimate of the inverse Hessian.
+        `noise` adds to the sample's own error.
         """
         gradient = sample.gradient
         assert gradient is not None
@@ -83,12 +110,6 @@ class Descent:
                 raise Stalled
             if not self.memory.slots and initial is None:
                 self.memory.clear(first_scale(self.problem.regularizer, abs(value), square))
-        elif self.ray.accepts(value, 2 * (sample.error + noise)):
-            assert self.gradient is not None
-            self.memory.add(sample.x - self.x, gradient - self.gradient, initial)
-        else:
-            return False
-        direction = self.memory.apply(gradient, initial).neg_().to(gradient.dtype)
-        self.x, self.gradient = sample.x, gradient
-        self.ray = Ray(sample.x, direction, value, -float(direction.dot(gradient)))
-        return True
+        if is_taken := self.takes(sample.x, value, gradient, 2 * (sample.error + noise), initial):
+            self.aim(value, initial)
+        return is_taken

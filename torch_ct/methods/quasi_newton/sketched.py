@@ -83,7 +83,7 @@ class Sketched(Multipliers):
     def start(cls, handover: Handover) -> Self:
         oracle, bracket = cast(WeightedOracle, handover.oracle), handover.bracket
         narrow, x = oracle.allows_float32 and oracle.problem.proved_convex, bracket.best.x
-        descent = Descent(oracle.problem, x, Memory.like(x, _PAIRS, narrow))
+        descent = Descent(x, Memory.like(x, _PAIRS, narrow), problem=oracle.problem)
         return cls(oracle, bracket, descent, first_prior(bracket), tolerance=handover.tolerance, uses_float32=narrow)
 
     def patience(self) -> float:
