@@ -1,12 +1,18 @@
+import copy
 import gzip
 import io
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 from tests.linear import assert_true_bounds, closures, flat, make_data, make_model
 from torch_ct import ChiSquarePenalty, ConstrainedCertifier, CVaR, GroupDROCertifier
+from torch_ct.certifiers import checkpoint
+from torch_ct.driver.solver import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:not certified")
 
@@ -119,7 +125,7 @@ def test_bounds_that_were_stale_when_saved_are_not_resumed():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_version_opens_whole(version, kind):
     packed = (FIXTURES / f"checkpoints-{version}.pt.gz").read_bytes()
     saved = torch.load(io.BytesIO(gzip.decompress(packed)), weights_only=True)[kind]
@@ -127,7 +133,70 @@ def test_every_version_opens_whole(version, kind):
     certifier.load_state_dict(saved["state"])
     assert [certifier.certificate.lower, certifier.certificate.upper] == pytest.approx(saved["bounds"], rel=1e-14)
     assert torch.equal(flat(model), saved["parameters"])
+    certificate, state = certifier.certificate, saved["state"]
+    assert (certificate.gradient_calls, certificate.value_calls) == (state["gradient_calls"], state["value_calls"])
+    assert certificate.seconds >= state["seconds"] and certificate.settings["weight_decay"] == MU
     assert certifier.solve().certified
+
+
+def entries_of(state):
+    return state["param_groups"][0]["checkpoint"][0]
+
+
+@pytest.mark.parametrize("options", KINDS.values(), ids=KINDS)
+def test_another_release_needs_nothing_from_the_cache(options, monkeypatch):
+    model, certifier = build(**options)
+    stopped = certifier.solve(max_passes=14)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "this_code", lambda: "a later release")
+        patch.setattr(Solver, "saved", lambda _: "a form that is not known here")
+        state = through_disk(certifier)
+    resumed, other = build(**options)
+    other.load_state_dict(state)
+    assert torch.equal(flat(resumed), flat(model))
+    assert [other.certificate.lower, other.certificate.upper] == pytest.approx([stopped.lower, stopped.upper], rel=1e-9)
+    assert other.solve().certified
+
+
+def places_in(entries):
+    """The path of each entry of the format, and of each entry inside those."""
+    for key, value in entries.items():
+        yield (key,)
+        if isinstance(value, dict) and key != "cache":
+            yield from ((key, *rest) for rest in places_in(value))
+
+
+@pytest.mark.filterwarnings("ignore:the checkpoint was edited")
+@pytest.mark.parametrize("damage", ["lost", "text", "none", "cut short", "nan"])
+def test_a_damaged_checkpoint_loads_true_bounds_or_changes_nothing(damage):
+    _, source = build()
+    source.solve(max_passes=8)
+    saved, (model, certifier), refused = through_disk(source), build(), 0
+    for *way, key in places_in(entries_of(saved)):
+        state, before = copy.deepcopy(saved), flat(model)
+        holder = reduce(getitem, way, entries_of(state))
+        value = holder.pop(key)
+        if damage == "cut short":
+            holder[key] = value[:-1] if isinstance(value, list | str | torch.Tensor) else value
+        elif damage != "lost":
+            holder[key] = {"text": "?", "none": None, "nan": torch.nan}[damage]
+        try:
+            certifier.load_state_dict(state)
+        except ValueError as error:
+            assert "checkpoint" in str(error) and torch.equal(flat(model), before), (way, key)
+            refused += 1
+        else:
+            if (certificate := certifier.certificate).upper < torch.inf:
+                assert_true_bounds(certificate, model, X, Y, G, MU)
+    assert refused and certifier.solve().certified
+
+
+def test_a_checkpoint_holds_no_float64_tensor():
+    """`map_location` may name a device that has none."""
+    _, certifier = build()
+    certifier.solve(max_passes=8)
+    dtypes = {leaf.dtype for leaf in tree_leaves(certifier.state_dict()) if isinstance(leaf, torch.Tensor)}
+    assert dtypes == {torch.int64}
 
 
 def edit_numbers(value, names, change):

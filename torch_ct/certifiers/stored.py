@@ -18,6 +18,7 @@ Version 4 is a dict with these entries. Tensors are in the form of `problem.stat
 import hashlib
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -80,10 +81,10 @@ def as_state_dict(entries: dict[str, Any], group: Mapping[str, Any]) -> dict[str
 
 def from_state_dict(state_dict: Any) -> tuple[Saved, Mapping[str, Any] | None]:
     """The checkpoint in a `state_dict` of any version, and its cache if that is intact and this code wrote it."""
+    state = _unwrapped(state_dict)
     try:
-        state = _unwrapped(state_dict)
         saved = _read(state)
-    except (LookupError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
+    except (LookupError, TypeError, AttributeError, RuntimeError, OverflowError, ValueError) as error:
         what = f"it has no entry {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"the checkpoint is damaged: {what}. Nothing was loaded.") from error
     memory = state.get("cache") if saved.is_intact else None
@@ -104,13 +105,14 @@ def this_code() -> str:
 
 def _unwrapped(state_dict: Any) -> Mapping[str, Any]:
     """Version 1 had its entries on top."""
-    groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
-    state = groups[0][_IN_GROUP][0] if groups and _IN_GROUP in groups[0] else state_dict
+    state = state_dict
+    with suppress(LookupError, TypeError):
+        state = state_dict["param_groups"][0][_IN_GROUP][0]
     if not isinstance(state, Mapping) or "format_version" not in state:
         raise ValueError("this is not a certifier's checkpoint: it has no format_version")
     for version in (state["format_version"], state_dict.get("format_version", FORMAT_VERSION)):
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(f"its format_version is {version}, but torch_ct reads 1 to {FORMAT_VERSION}")
+        if not isinstance(version, int) or version not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(f"the checkpoint's format_version is {version}, but torch_ct reads 1 to {FORMAT_VERSION}")
     if state is state_dict and "problem" not in state:
         raise ValueError(f"the checkpoint has a format_version, but its param_groups have lost their {_IN_GROUP!r}")
     return state
