@@ -20,6 +20,8 @@ from torch_ct.driver.ledger import Ledger
 from torch_ct.driver.run import Controls, Result, Run
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.problem.flags import active_autocast, ordinary_torch
+from torch_ct.problem.parameters import Parameters
+from torch_ct.problem.room import require_room
 from torch_ct.problem.tolerance import Budget
 from torch_ct.problem.warn import warn
 from torch_ct.proof.bracket import ContradictionError
@@ -57,6 +59,7 @@ class Session:
         self.task, self.ledger = task, Ledger(task.ranks, Budget())
         self._restless = False  # two recordings of the same losses have differed, as those of a shuffling loader may
         self._warned_of: list[str] = []
+        self._room_for = 0  # the most parameters that were seen to fit in memory
         self._changes = -1  # the steps in a row that a change came before; one before the first step is no sign
         self._frozen: dict[str, str] = {}  # `frozen_part` at the last of them
         with self._calling():
@@ -234,6 +237,7 @@ class Session:
     def _restart(self) -> None:
         """Bounds that start afresh, from the model and the data as they are. The counts go on."""
         self._stale = True
+        self.task.ranks.together(self._require_room)
         subject = ModelSubject(self.task, self._autocast, self.ledger.passes)
         self.run = Run(subject, subject.start, self.task.controls, self.ledger)
         self._stale, self._captured = False, self._look()
@@ -244,6 +248,13 @@ class Session:
                 "them no gradient. They are left as they are, and out of the objective. Freeze them with "
                 "requires_grad_(False), or else use them inside the closures."
             )
+
+    def _require_room(self) -> None:
+        """Only for more parameters than before, since the present run's own memory would count against it."""
+        parameters = Parameters(list(trainable(self.task.model).values()))
+        if (count := sum(parameters.sizes)) > self._room_for:
+            require_room(count, parameters.device)
+            self._room_for = count
 
     def _warn_of_identical_losses(self) -> None:
         """Rows of a loader may well repeat, and different losses may both be zero, unless that is so of them all."""

@@ -20,7 +20,7 @@ from torch_ct.driver.subject import Previewed, Recorded
 from torch_ct.kernels.matching import match_head
 from torch_ct.methods.probes import noise
 from torch_ct.problem.isolation import Scene
-from torch_ct.problem.objective import check_parameter_count, describe_anchor, unwrapped
+from torch_ct.problem.objective import describe_anchor, unwrapped
 from torch_ct.problem.parameters import Parameters, refuse_sharded
 from torch_ct.problem.problem import ROUNDOFF, Problem
 from torch_ct.problem.regularizer import Ridge, checked_decays, decay_of_each
@@ -81,10 +81,8 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
     for name, tensor in tensors.items():
         if nn.parameter.is_lazy(tensor) or tensor.is_meta or not tensor.is_floating_point():
             raise TypeError(f"the parameter {name!r} must be real and initialized; run a lazy module once first")
-    count = sum(tensor.numel() for tensor in tensors.values())
-    if not count:
+    if not any(tensor.numel() for tensor in tensors.values()):
         raise ValueError("model has no parameter that requires grad")
-    check_parameter_count(count)
     return tensors
 
 

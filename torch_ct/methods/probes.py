@@ -58,12 +58,16 @@ class CurvatureSearch:
         ]
         if base.gradient is None or not base.finite or not usable:
             return None
-        steps = torch.stack([x - base.x for x, _ in usable])
-        changes = torch.stack([gradient - base.gradient for _, gradient in usable]) - ridge.times(steps)
+        steps, at_base = torch.stack([x for x, _ in usable]).sub_(base.x), base.gradient
+
+        def change(index: int) -> Tensor:
+            return usable[index][1] - at_base - ridge.times(steps[index])
+
         if len(self.samples) < _LANCZOS_STEPS:
-            basis = torch.linalg.qr(steps.T).Q
-            return changes[-1] - basis @ (basis.T @ changes[-1])
-        curvature = (steps @ changes.T).nan_to_num(0.0, 0.0, 0.0)  # the last step is along the least of these
+            last, basis = change(-1), torch.linalg.qr(steps.T).Q
+            return last - basis @ (basis.T @ last)
+        # The last step is along the least of these.
+        curvature = torch.stack([steps @ change(index) for index in range(len(steps))]).nan_to_num(0.0, 0.0, 0.0)
         return torch.linalg.eigh(curvature + curvature.T).eigenvectors[:, 0] @ steps
 
 

@@ -10,8 +10,6 @@ from torch import Tensor, nn
 from torch_ct.dual.domains import finite_array
 from torch_ct.problem.hashing import hash_tensors
 
-MAX_PARAMETERS = 2**26
-
 
 def plain(label: Any) -> Any:
     """A NumPy or torch scalar as the Python value that it stands for."""
@@ -33,14 +31,6 @@ def per_group(values: Any, names: list[Hashable], argument: str, default: float 
     if array.shape != (len(names),):
         raise ValueError(f"{argument} must have {len(names)} entries, one for each of {names[:20]}; got {array.shape}")
     return array
-
-
-def check_parameter_count(count: int) -> None:
-    if count > MAX_PARAMETERS:
-        raise ValueError(
-            f"there are {count:,} parameters to train, and the limit is {MAX_PARAMETERS:,}, since the solver keeps up "
-            "to about fifty float64 copies of them. Freeze the backbone, or use fewer features."
-        )
 
 
 def unwrapped(name: str) -> str:

@@ -12,8 +12,8 @@ from torch_ct.driver.ranks import Ranks
 from torch_ct.kernels.losses import HeadLosses
 from torch_ct.kernels.row_losses import CustomLoss
 from torch_ct.kernels.table import Table
-from torch_ct.problem.objective import check_parameter_count
 from torch_ct.problem.parameters import float64_device
+from torch_ct.problem.room import require_room
 from torch_ct.rows.features import Features
 from torch_ct.rows.labels import Membership, check_group_count, warn_of_groups
 from torch_ct.rows.options import LossOptions
@@ -62,7 +62,8 @@ class HeadData:
         self.vector_targets = array.ndim == len(shape)
         ranks.together(lambda: self.features.check_finite(labels.used))
         self._check_ranks_agree()
-        check_parameter_count(labels.targets.outputs * self.features.matrix.shape[1])
+        if training is None:
+            ranks.together(lambda: require_room(labels.targets.outputs * self.features.matrix.shape[1], device))
         self.targets, self.row_weights, self._shares = weigh(labels, self.features)
         self._group(labels.members)
         if training is None and isinstance(self.targets.loss, CustomLoss):

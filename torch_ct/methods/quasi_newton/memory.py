@@ -16,6 +16,7 @@ from torch_ct.problem.state import checkpointed
 from torch_ct.proof.oracle import MEMORY_BUDGET
 
 _PAIRS = 100
+_FEW_PAIRS = 8  # down to so many, they leave as many pairs' room in the budget to the rest of the search
 _LONG = 2048  # parameters; from here a step's time goes into reading the pairs, and float32 halves that
 _FLOAT32_CONDITION = 1e8  # beyond this, float32's rounding along the stiffest direction begins to spoil a step
 _FLOAT32_JITTER = 1e-6  # of the diagonal, which keeps a float32 Gram matrix definite
@@ -41,7 +42,8 @@ class Memory:
 
     @classmethod
     def like(cls, x: Tensor, most: int = _PAIRS, in_float32: bool = False) -> "Memory":
-        pairs = min(most, max(3, MEMORY_BUDGET // (16 * len(x))))
+        fitting = max(3, MEMORY_BUDGET // (16 * len(x)))
+        pairs = min(most, fitting, max(_FEW_PAIRS, fitting - _FEW_PAIRS))
         dtype = torch.float32 if in_float32 and x.is_cpu and len(x) >= _LONG else x.dtype
         # Most runs fill few of the rows, and zeroing them all would cost as much as several passes.
         steps, changes = (x.new_empty(pairs, len(x), dtype=dtype) for _ in range(2))
