@@ -15,6 +15,7 @@ from torch_ct.kernels import losses as head
 from torch_ct.kernels import table
 from torch_ct.kernels.chunk import Chunk
 from torch_ct.kernels.row_losses import CrossEntropy
+from torch_ct.proof import store
 
 
 @pytest.fixture
@@ -94,6 +95,25 @@ def test_a_ddp_model_takes_inputs_from_the_host(device):
     finally:
         torch.distributed.destroy_process_group()
     assert certificate.certified and certificate.upper == pytest.approx(run_closures(device)[0].upper, abs=1e-6)
+
+
+@pytest.mark.parametrize("room", [2**32, 0])
+def test_features_stay_on_the_device_while_they_fit_though_a_loss_is_logged(device, room, monkeypatch):
+    monkeypatch.setattr(store, "memory_of", lambda where: room if where == device else 2**32)
+    model = nn.Sequential(nn.Linear(30, 64).requires_grad_(False), make_model(64, dtype=torch.float32)).to(device)
+    inputs, log = X.to(device), []
+
+    def loss(outputs, targets):
+        value = loss_on(device)(outputs, targets)
+        log.append(value.item())
+        return value
+
+    simulated.TRANSFERS.clear(), simulated.UPLOADS.clear()
+    assert GroupDROCertifier(model, closures(model, inputs, Y, G, loss), DECAY, tol=1e-4).solve().certified
+    down, up = (
+        sum(size for size in sizes if 1000 < size <= 64 * len(X)) for sizes in (simulated.TRANSFERS, simulated.UPLOADS)
+    )
+    assert (down <= 4 * 64 * len(X) and not up) if room else up > 4 * 64 * len(X)
 
 
 def loss_on(device):

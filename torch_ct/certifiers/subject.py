@@ -146,6 +146,7 @@ class ModelSubject(Recorded, Previewed):
         Code that no recording shows whole counts as the same only if what it captures is `untouched`, too.
         """
         old = program = self.program
+        old.forget_frozen_outputs()
         try:
             if not old.is_partial:
                 program = self._placed(self._record(old.pieces, old.scene, self.probe, None))
@@ -236,7 +237,7 @@ class ModelSubject(Recorded, Previewed):
 
     def _record(self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None) -> Program:
         program = Program(pieces, scene, x, native, self.task.oracle_error, self._store)
-        self._passes.add(gradient=False)
+        self._passes.value_calls += program.recordings
         return program
 
     def _first_recording(self, pieces: Pieces, native: str | None) -> Program:

@@ -84,7 +84,7 @@ def _start_with(word: int) -> None:
     words = np.random.default_rng(0).integers(2**32, size=_WORDS, dtype=np.uint32)
     words[:_RIGGED] = word
     random.setstate((random.getstate()[0], (*words.tolist(), 0), None))
-    if isinstance(np.random.get_bit_generator(), np.random.MT19937):
+    if isinstance(np.random.get_bit_generator(), np.random.MT19937):  # type: ignore[attr-defined]
         np.random.set_state(("MT19937", words, 0, 0, 0.0))
     state = torch.get_rng_state().numpy()
     state[_TORCH_LEFT].view(np.int32)[:], state[_TORCH_NEXT] = _WORDS, 0

@@ -2,9 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from functools import cache
 
+import numpy as np
 import torch
 
+_CHECKSUM_BLOCK = 2**18  # words, for each of which the device hands the host one number
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -17,6 +20,23 @@ def hash_tensors(tensors: Iterable[torch.Tensor]) -> str:
         flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
         digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
+
+
+def checksum(tensor: torch.Tensor) -> tuple[object, ...]:
+    """A name for a dense tensor's values that its own device computes. Two are equal by chance under once in 2³² times.
+
+    Each block of words is multiplied by fixed random numbers and added up, modulo 2⁶⁴.
+    """
+    words = bits_of(tensor).reshape(-1)
+    words = words.clone(memory_format=torch.contiguous_format).view(torch.int32) if words.itemsize == 8 else words
+    factors = _checksum_factors(tensor.device)
+    sums = [(block * factors[: len(block)]).sum() for block in words.split(_CHECKSUM_BLOCK)]
+    return tensor.dtype, tensor.shape, tensor.device, *torch.stack(sums).tolist()
+
+
+@cache
+def _checksum_factors(device: torch.device) -> torch.Tensor:
+    return torch.from_numpy(np.random.default_rng(0).integers(-(2**63), 2**63, _CHECKSUM_BLOCK)).to(device)
 
 
 def bits_of(tensor: torch.Tensor) -> torch.Tensor:

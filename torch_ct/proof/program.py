@@ -1,7 +1,7 @@
 """The user's losses as a program: recorded once, and replayed at every point at which the bounds need them."""
 
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -22,6 +22,7 @@ from torch_ct.problem.repeats import (
 )
 from torch_ct.proof.bracket import ContradictionError
 from torch_ct.proof.compact import compacted
+from torch_ct.proof.frozen import FrozenCalls
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.oracle import MEMORY_BUDGET
 from torch_ct.proof.outputs import replay_from_outputs
@@ -47,12 +48,13 @@ _COMPUTED_OUTSIDE = (
 class Program(Losses):
     """Construction runs the code once, at x. Call `place` before any pass.
 
-    Passes replay `tapes` in float64. If a value leaked, there are none, and each pass
-    records its own. If the code cannot be recorded, or `native` gives a reason, it runs in its own dtype instead.
+    Passes replay `tapes` in float64. If a value leaked, there are none, and each pass records its own, around what
+    the frozen modules gave before. If the code cannot be recorded, or `native` says why not, it runs in its own dtype.
     Code with a `declared` error may hide its noise from autograd on purpose, so its `detach` is respected.
 
     Attributes:
         store: Where the tapes' constants are kept. Recordings of the same code share one.
+        recordings: The passes that construction made.
         digest: A name for the operations and constants, or None if they are not the whole of the code's function.
         used: The `id` of each tensor on which the losses depend, among all that require gradients.
         in_doubt: The `id` of each other parameter that is not known to be unused.
@@ -66,14 +68,15 @@ class Program(Losses):
         self, pieces: Pieces, scene: Scene, x: Tensor, native: str | None = None, declared: float = 0.0,
         store: Store | None = None,
     ) -> None:  # fmt: skip
-        self.store = store or Store()
+        self.store, self.recordings = store or Store(), 1
         self.pieces, self.scene, self.parameters, self._declared = pieces, scene, scene.parameters, declared
         self._count, self._positions, self._shares = 0, np.zeros(0, dtype=np.int64), np.zeros(0)
         self._encoders = [layer for layer in scene.model.modules() if _is_frozen_encoder(layer)]
         self._trained = trained_modules(scene.model, self.parameters.tensors)
         self._generators = generators_of(scene.model, self.parameters.tensors)
         recorder = Recorder(self.parameters.tensors, self.scene.zero_padding, self.store)
-        survey, self.draws = recorder.attempt(lambda: self._survey(recorder, x))
+        self._frozen = FrozenCalls(self.store, self.parameters.tensors)
+        survey, self.draws = recorder.attempt(lambda: self._first_survey(recorder, x))
         self.names: list[Hashable] = list(range(survey.length)) if pieces.names is None else pieces.names
         self.used, self.in_doubt, self.precision = survey.used, survey.in_doubt, survey.precision
         self.native = native or recorder.hidden or (recorder.leak and survey.custom_backward)
@@ -92,6 +95,8 @@ class Program(Losses):
         self._keeps_wide, self.cheap_jacobian = self._size <= MEMORY_BUDGET, pieces.separate
         if self.precision.epsilon == FLOAT32_EPSILON and self._size > _FLOAT32_FROM:
             self.offers_float32 = not self._mixes
+        if self.native or not (recorder.leak and self._frozen_calls_can_be_skipped(x, survey.digest())):
+            self._frozen.enabled, self._frozen.calls = False, {}
         for index in survey.detached:
             who = "the losses are" if index is None else f"the loss of {self.names[index]!r} is"
             raise ValueError(
@@ -124,6 +129,10 @@ class Program(Losses):
     def place(self, count: int, positions: np.ndarray, shares: np.ndarray) -> None:
         """This process's i-th loss makes up `shares[i]` of the loss of group `positions[i]`, among `count` groups."""
         self._count, self._positions, self._shares = count, positions, shares
+
+    def forget_frozen_outputs(self) -> None:
+        """Have the next pass run all of the code, whose frozen part may have been edited."""
+        self._frozen.calls = {}
 
     def snap(self, x: Tensor) -> Tensor:
         return self.parameters.round(x) if self.rounds_points else x
@@ -230,10 +239,39 @@ class Program(Losses):
                         elif node.metadata.pop(mark, False):
                             raise ValueError(_COMPUTED_OUTSIDE)
 
-    def _survey(self, recorder: Recorder, x: Tensor) -> tuple[Survey, bool]:
+    def _first_survey(self, recorder: Recorder, x: Tensor) -> tuple[Survey, bool]:
+        """The frozen modules' outputs are of use only after a leak, which the first piece usually shows."""
+        self._frozen.enabled, self._frozen.calls = True, {}
+
+        def pieces() -> Generator[RawPiece, None, None]:
+            with closing(self._recorded(recorder)) as recorded:
+                for piece in recorded:
+                    yield piece
+                    del piece
+                    self._frozen.enabled = bool(recorder.leak)
+
+        return self._survey(recorder, x, pieces())
+
+    def _frozen_calls_can_be_skipped(self, x: Tensor, digest: str) -> bool:
+        """Whether the tapes stay the same. They do not if a call has another effect, as a hook that saves features has.
+
+        A pass that had to run some calls has not tried to skip those, so another follows it.
+        """
+        if not self._frozen.ran:
+            return False
+        for _ in range(2):
+            recorder, same = Recorder(self.parameters.tensors, self.scene.zero_padding, self.store), False
+            with suppress(Exception):
+                same = self._survey(recorder, x, self._recorded(recorder))[0].digest() == digest
+            self.recordings += 1
+            if not (same and self._frozen.ran):
+                break
+        return same
+
+    def _survey(self, recorder: Recorder, x: Tensor, pieces: Generator[RawPiece, None, None]) -> tuple[Survey, bool]:
         """One recorded pass, and whether it drew random numbers that the recorder could not show to be ignored."""
         generators = self._generators
-        with self.scene.at(x), torch.enable_grad(), closing(self._recorded(recorder)) as pieces:
+        with self.scene.at(x), torch.enable_grad(), closing(pieces):
             outside, inside = generators.outside_torch(), generators.in_torch()
             survey = Survey(recorder, self.parameters.tensors, pieces)
             unseen = outside != generators.outside_torch() or (recorder.failed and inside != generators.in_torch())
@@ -293,12 +331,12 @@ class Program(Losses):
                     yield taped_by_group(index, tape)
         except Exception as error:
             runs = recorder.may_have_caused(error) and not raises(lambda: self._unwatched(x, grad=True))
-            if runs and raises(lambda: self._survey(recorder, x)):
+            if runs and raises(lambda: self._survey(recorder, x, self._recorded(recorder))):
                 raise AnotherFunctionError(f"code that raises {type(error).__name__} when it is recorded") from error
             raise
 
     def _recorded(self, recorder: Recorder) -> Generator[RawPiece, None, None]:
-        with in_every_thread(recorder, [] if recorder.failed else self._trained):
+        with in_every_thread(recorder, [] if recorder.failed else self._trained), self._frozen.one_pass(recorder):
             yield from self.pieces(lambda: self._recording(recorder))
 
     @contextmanager

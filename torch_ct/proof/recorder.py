@@ -85,6 +85,7 @@ class Recorder:
         sums_in_no_order: Whether an accelerator adds half-precision numbers in an order that it does not fix.
         epsilon: That of the coarsest dtype that depends on the leaves.
         frozen_epsilon: The same for everything else that the code computes.
+        on_read: Is told of the tensors that torch is about to read, and whether any depends on the leaves.
         differentiates: Whether the code calls `torch.autograd.grad`, and so cannot run without gradients.
     """
 
@@ -94,6 +95,7 @@ class Recorder:
         self.failed = self.detaches = self.differentiates = self.sums_in_no_order = False
         self.fenced, self.unfenced, self.sheltered = set[int](), set[int](), set[int]()
         self.draws = DrawTrail()
+        self.on_read: Callable[[list[Tensor], bool], None] | None = None
         self.aliased: set[int] = set()
         self.padding_rows: set[tuple[int, int]] = set()
         self.reads: Counter[int] = Counter()
@@ -154,6 +156,10 @@ class Recorder:
         """Whether an error came from the code as it was recorded, and is neither a refusal nor a lack of memory."""
         return self._raised and not self._refused and not is_out_of_memory(error)
 
+    @property
+    def watches_this_thread(self) -> bool:
+        return self._thread.depth > 0
+
     def join(self) -> None:
         """Record the calling thread too, until it calls `leave`. Torch does not hand its modes on to other threads."""
         if self._is_on or self._thread.depth:
@@ -191,9 +197,8 @@ class Recorder:
         self.differentiates |= function is torch.autograd.grad  # which reads a graph, and not its arguments
         with torch._C.DisableTorchFunction():
             given = [] if function is torch.autograd.grad else read_by_call(name, args, kwargs)
-            if self.draws.unread:
-                self.draws.read(map(storage_of, given))
             unread = self._to_be_read(given)
+            self._note_read(given, bool(unread))
         outer, result, varies = (thread.caller, thread.unread), None, bool(unread)
         thread.caller, thread.unread = thread.caller or name, unread if varies else None
         try:
@@ -261,9 +266,14 @@ class Recorder:
             returned = [read for tensor in tensors_in([result]) if (read := self._find(tensor))]
         return all(read in returned for read in unread) and (bool(returned) or name == "setitem")
 
-    def _note_inputs(self, operation: Operation, inputs: list[Tensor], varying: list[tuple[Tensor, Read]]) -> None:
+    def _note_read(self, tensors: list[Tensor], any_varies: bool) -> None:
         if self.draws.unread:
-            self.draws.read(map(storage_of, inputs))
+            self.draws.read(map(storage_of, tensors))
+        if self.on_read is not None:
+            self.on_read(tensors, any_varies)
+
+    def _note_inputs(self, operation: Operation, inputs: list[Tensor], varying: list[tuple[Tensor, Read]]) -> None:
+        self._note_read(inputs, bool(varying))
         if operation.sums_in_no_order and not inputs[0].is_cpu:
             self.sums_in_no_order |= inputs[0].is_floating_point() and inputs[0].element_size() < 4
         unread = self._thread.unread or []
@@ -395,7 +405,8 @@ class Recorder:
         if not values:
             return None
         window = Window.of(tensor)
-        window = window._replace(offset=window.offset + shift // tensor.element_size())
+        if shift:
+            window = window._replace(offset=window.offset + shift // tensor.element_size())
         for value in values:
             layout = value.layout
             if window == layout and tensor.dtype == value.dtype:

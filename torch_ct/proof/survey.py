@@ -38,6 +38,7 @@ class Survey:
         self._recorder, self._ids = recorder, list(map(id, parameters))
         self._attached: dict[int | None, bool] = {}
         self._on_tapes: set[int] = set()
+        self._digest = hashlib.sha256()
         self._epsilon = self._loss_epsilon = 0.0
         for index, piece in pieces:
             self._add(index, piece)
@@ -57,7 +58,8 @@ class Survey:
         return Precision(epsilon, self._loss_epsilon, max(epsilon, self._recorder.frozen_epsilon))
 
     def digest(self) -> str:
-        return hashlib.sha256("".join(f"{index} {tape.digest}" for index, tape in self.tapes).encode()).hexdigest()
+        """A name for all the tapes, those after a leak included."""
+        return self._digest.hexdigest()
 
     def _add(self, place: int | RowGroups | None, piece: Tensor) -> None:
         recorder = self._recorder
@@ -76,7 +78,9 @@ class Survey:
         if recorder.hidden:  # the graph then tells the dtypes that the tape cannot
             dtypes = {metadata.dtype for node in nodes for metadata in node._input_metadata}
             self._epsilon = max([self._epsilon, *map(_epsilon_of, dtypes)])
-        elif not recorder.leak:
+            return
+        self._digest.update(f"{index} {tape.digest}".encode())
+        if not recorder.leak:
             self.tapes.append((index, tape))
 
     def _not_known_to_be_unused(self) -> set[int]:
