@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ct.problem.flags import eagerly
+from torch_ct.problem.isolation import in_turn
 
 _Range = tuple[Tensor, int, int]  # indices, the least that they may be, and the first that is too large
 
@@ -27,7 +28,7 @@ _CLASS_LOSSES = {"nll_loss_forward", "nll_loss2d_forward", "nll_loss_nd", "cross
 @contextmanager
 def trial_call() -> Iterator[None]:
     """Inside, an argument that a CUDA kernel would assert on raises an `IndexError` or a `ValueError` instead."""
-    with eagerly(), _CheckedArguments():
+    with in_turn(), eagerly(), _CheckedArguments():  # a dispatch mode sets flags of the whole process
         yield
 
 
