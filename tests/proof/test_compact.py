@@ -11,7 +11,7 @@ from torch_ct import GroupDROCertifier
 from torch_ct.certifiers.loader_pieces import LoaderPieces
 from torch_ct.problem.isolation import Scene
 from torch_ct.problem.parameters import Parameters
-from torch_ct.proof import compact
+from torch_ct.proof import compact, pooling
 from torch_ct.proof.pieces import Closures
 from torch_ct.proof.program import Program
 from torch_ct.proof.tape import Constant
@@ -90,7 +90,31 @@ def test_batches_of_any_size_are_joined(name, sizes):
     assert len(loader_program(LOSSES[name], sizes).tapes) <= 2
 
 
+BY_BATCH = {  # nothing that depends on the parameters shows that these look at their batch
+    "centred labels": lambda z, y: (z[:, 0] - y + y.double().mean()).square(),
+    "the batch's size": lambda z, y: z.square().sum(1) / len(y),
+    "the row's place": lambda z, y: z.square().sum(1) * torch.arange(len(y)),
+    "a branch on the labels": lambda z, y: z.square().sum(1) * (2 if y.sum() > 2 else 1),
+    "a branch on the size": lambda z, y: z.square().sum(1) if len(y) < 9 else z.abs().sum(1),
+    "labels as a table": lambda z, y: (z - F.embedding(y, y[:, None].double())).square().sum(1),
+}
+
+
+@pytest.mark.parametrize("name", ["cross entropy", "one column", "by hand", *MIX_ROWS, *BY_BATCH])
+def test_small_batches_are_recorded_as_one_only_if_that_is_proved_to_change_nothing(name):
+    rows = []
+
+    def loss(z, y):
+        rows.append(len(y))
+        return (LOSSES | BY_BATCH)[name](z, y)
+
+    loader_program(loss, 3)
+    in_small_batches = rows.count(3) - 12  # the judge has run them all
+    assert in_small_batches == (1 if name in KEEP_ROWS_APART else 13)
+
+
 def test_a_joined_tape_has_a_limit(monkeypatch):
+    monkeypatch.setattr(pooling, "_MOST_ELEMENTS", 150)
     monkeypatch.setattr(compact, "_JOINED_ELEMENTS", 150)
     assert 1 < len(loader_program(LOSSES["cross entropy"], 3).tapes) < 12
 

@@ -13,10 +13,12 @@ from torch_ct.certifiers.row_sums import RowSums
 from torch_ct.networks.calling import SHAPE_ERRORS, call_model, device_of, observing
 from torch_ct.networks.next_token import NextTokens
 from torch_ct.networks.padding import PaddingCheck
+from torch_ct.problem.isolation import Scene
 from torch_ct.problem.parameters import float64_device
 from torch_ct.problem.repeats import generators_of
 from torch_ct.proof.group_means import RowGroups
 from torch_ct.proof.pieces import Guard, Part, RawPiece, RowsChangedError
+from torch_ct.proof.pooling import Pooling, Rows
 from torch_ct.proof.recorder import CalledBackward
 from torch_ct.proof.user_loss import per_row
 from torch_ct.rows.batches import Batch, Batches, group_sizes
@@ -61,7 +63,12 @@ class LoaderPieces:
         self._index = {name: position for position, name in enumerate(sizes)}
         self.separate = len(sizes) <= _FEW_GROUPS
 
-    def __call__(self, guard: Guard) -> Iterator[RawPiece]:
+    def __call__(self, guard: Guard, pool_in: Scene | None = None) -> Iterator[RawPiece]:
+        for batch in self._grouped() if pool_in is None else Pooling(pool_in, self._losses)(self._grouped()):
+            yield batch.groups, self._guarded(batch.arguments, batch.groups.length, guard)
+
+    def _grouped(self) -> Iterator[Rows]:
+        """The batches on the model's device. It raises at the end if the groups' sizes have changed."""
         seen, rows = np.zeros(len(self.sizes) + 1), RowSums()
         for inputs, targets, groups in self._read(rows):
             counts = label_counts(targets, self.ignore_index)
@@ -71,8 +78,7 @@ class LoaderPieces:
             np.add.at(seen, positions, counts[members.rows])  # the last entry counts the rows of groups that are new
             if (seen[:-1] > self.sizes).any() or seen[-1]:
                 continue  # to the end, since a loader may keep its place
-            batch = RowGroups(members.rows, positions, members.length, self.sizes)
-            yield batch, self._guarded(inputs, targets, members.length, guard)
+            yield Rows(self._on_device(inputs, targets), RowGroups(members.rows, positions, members.length, self.sizes))
         if not np.array_equal(seen, np.append(self.sizes, 0)):
             raise RowsChangedError
         self._reordered |= rows.order != self._rows.order
@@ -93,7 +99,7 @@ class LoaderPieces:
         return [partial(self._sample, inputs, targets)]
 
     def _sample(self, inputs: Any, targets: Any, guard: Guard) -> Iterator[RawPiece]:
-        losses = self._guarded(inputs, targets, len(targets), guard)
+        losses = self._guarded(self._on_device(inputs, targets), len(targets), guard)
         yield 0, losses.to(float64_device(losses.device)).double().sum()
 
     def _read(self, rows: RowSums) -> Generator[Batch, None, None]:
@@ -109,10 +115,12 @@ class LoaderPieces:
             pass
         return rows.differ_from(self._rows)
 
-    def _guarded(self, inputs: Any, targets: Any, rows: int, guard: Guard) -> Tensor:
-        inputs, targets = to_device(inputs, self._device, fresh=True), to_device(targets, self._device, fresh=True)
+    def _on_device(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        return to_device(inputs, self._device, fresh=True), to_device(targets, self._device, fresh=True)
+
+    def _guarded(self, arguments: tuple[Any, Any], rows: int, guard: Guard) -> Tensor:
         with guard():
-            return self._losses(inputs, targets, rows)
+            return self._losses(*arguments, rows)
 
     def _outputs(self, inputs: Any, _rows: int) -> Tensor:
         outputs = call_model(self.model, to_device(inputs, device_of(self.model), fresh=True))

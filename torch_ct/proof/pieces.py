@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from torch_ct.problem.isolation import Scene
 from torch_ct.proof.group_means import RowGroups, group_means
 from torch_ct.proof.recorder import CalledBackward
 from torch_ct.proof.tape import Tape, TapedPiece
@@ -30,7 +31,8 @@ class Pieces(Protocol):
     separate: bool
     regrouped: bool
 
-    def __call__(self, guard: Guard) -> Iterator[RawPiece]: ...
+    def __call__(self, guard: Guard, pool_in: Scene | None = None) -> Iterator[RawPiece]:
+        """With `pool_in`, the scene that has been entered, small batches may be run as one."""
 
     def samples(self, draws: bool) -> list[Part]:
         """Small parts to try under many seeds, if their code `draws` random numbers or their rows are seen to."""
@@ -62,7 +64,7 @@ class Closures:
                 )
         self.names, self._closures = list(table), list(table.values())
 
-    def __call__(self, guard: Guard) -> Iterator[RawPiece]:
+    def __call__(self, guard: Guard, pool_in: Scene | None = None) -> Iterator[RawPiece]:
         for part in self._parts():
             yield from part(guard)
 

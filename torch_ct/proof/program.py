@@ -336,8 +336,10 @@ class Program(Losses):
             raise
 
     def _recorded(self, recorder: Recorder) -> Generator[RawPiece, None, None]:
+        """Batches are not pooled around a backbone, which the proof that they can be would run on the rows again."""
+        pools = not recorder.failed and self.parameters.are(list(self.scene.model.parameters()))
         with in_every_thread(recorder, [] if recorder.failed else self._trained), self._frozen.one_pass(recorder):
-            yield from self.pieces(lambda: self._recording(recorder))
+            yield from self.pieces(lambda: self._recording(recorder), self.scene if pools else None)
 
     @contextmanager
     def _recording(self, recorder: Recorder) -> Iterator[None]:

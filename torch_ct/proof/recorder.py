@@ -100,7 +100,7 @@ class Recorder:
         self.padding_rows: set[tuple[int, int]] = set()
         self.reads: Counter[int] = Counter()
         self._zero_padding, self._store = zero_padding, store
-        self.epsilon = max(torch.finfo(leaf.dtype).eps for leaf in leaves)
+        self.epsilon = max(torch.finfo(leaf.dtype).eps for leaf in leaves if leaf.is_floating_point())
         self.frozen_epsilon = 0.0
         self.mixed = MixedDtypes()
         self._ids = set(map(id, leaves))

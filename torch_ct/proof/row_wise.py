@@ -37,15 +37,17 @@ class RowWise:
     steps: dict[Step, tuple[int, ...]]
 
     @classmethod
-    def behind(cls, results: Sequence[Read | Constant]) -> "RowWise | None":
-        """None unless the rows are known to stay apart."""
+    def behind(cls, results: Sequence[Read | Constant], row_leaves: range = range(0)) -> "RowWise | None":
+        """None unless the rows are known to stay apart. The leaves at the positions `row_leaves` hold rows too."""
         count, steps, waiting = (*shape_of(results[0]), 0)[0], dict[Step, tuple[int, ...]](), list(results)
         while waiting:
             item = waiting.pop()
-            if not count or not _holds_rows(item, count):
+            if not count or not _holds_rows(item, count, row_leaves):
                 return None
             if isinstance(item, Read) and (step := item.value.step) is not None and step not in steps:
                 if reduction_of(step) != NO_REDUCTION or not (positions := row_arguments(step)):
+                    return None
+                if row_leaves and _shares_any(step, positions, row_leaves):
                     return None
                 steps[step] = positions
                 waiting += [step.args[position] for position in positions]
@@ -68,7 +70,13 @@ class RowWise:
             if isinstance(item, Constant):
                 return tuple(item.tensor.shape[1:]), item.tensor.dtype, item.device
             value = item.value
-            return numbers[value.step], value.dtype, _layout_for(value.layout, 0), _window_for(item, 0)
+            return (
+                numbers.get(value.step),
+                value.position,
+                value.dtype,
+                _layout_for(value.layout, 0),
+                _window_for(item, 0),
+            )
 
         steps = [form_of(step, {at: of_rows(step.args[at]) for at in rows}) for step, rows in self.steps.items()]
         return repr([steps, *map(of_rows, self.results)])
@@ -152,14 +160,20 @@ def _dims(step: Step) -> list[int]:
     return [dims] if isinstance(dims, int) else dims or []
 
 
-def _holds_rows(item: Read | Constant, count: int) -> bool:
+def _shares_any(step: Step, positions: tuple[int, ...], leaves: range) -> bool:
+    """Whether an argument that all rows share depends on these leaves."""
+    shared = (item for at, item in enumerate(step.args) if isinstance(item, Read) and at not in positions)
+    return any(not Tape(item).leaves().isdisjoint(leaves) for item in shared)
+
+
+def _holds_rows(item: Read | Constant, count: int, row_leaves: range) -> bool:
     """Whether it has `count` rows. Row i of a window must lie within row i of its value."""
     if shape_of(item)[:1] != (count,):
         return False
     if isinstance(item, Constant):
         return item.tensor.layout == torch.strided
     layout, window = item.value.layout, item.window
-    if item.value.step is None or item.value.position or layout.size[:1] != (count,):
+    if item.value.position not in (row_leaves if item.value.step is None else [0]) or layout.size[:1] != (count,):
         return False
     if window is None:
         return True
