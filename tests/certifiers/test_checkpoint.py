@@ -158,6 +158,22 @@ def test_another_release_needs_nothing_from_the_cache(options, monkeypatch):
     assert other.solve().certified
 
 
+@pytest.mark.parametrize("passes", [9, None])
+def test_another_releases_run_can_be_saved_again_at_once(passes, monkeypatch):
+    model, certifier = build()
+    stopped = certifier.solve(max_passes=passes)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "this_code", lambda: "a later release")
+        state = through_disk(certifier)
+    for _ in range(2):
+        resumed, certifier = build()
+        certifier.load_state_dict(state)
+        state = through_disk(certifier)
+    found = certifier.certificate
+    assert [found.lower, found.upper] == pytest.approx([stopped.lower, stopped.upper], rel=1e-9)
+    assert certifier.solve().certified and torch.equal(flat(resumed), flat(model)) == stopped.certified
+
+
 def places_in(entries):
     """The path of each entry of the format, and of each entry inside those."""
     for key, value in entries.items():

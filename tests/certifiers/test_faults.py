@@ -1,6 +1,7 @@
 """Code that fails at some points, or once: the search backs off, and nothing of a failed call outlives it."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -119,3 +120,18 @@ def test_after_one_nan_the_next_call_is_certified(logs, bad):
     certificate = certifier.solve()
     assert certificate.certified and (logs or certificate.convexity == "proved")
     assert_true_bounds(certificate, model, X, Y, G)
+
+
+def test_certifiers_in_two_threads_end_as_each_does_alone():
+    def made(decay):
+        model = make_model(dtype=torch.float32)
+        logged = lambda outputs, targets: F.cross_entropy(outputs, targets) + 0 * outputs.sum().item()  # noqa: E731
+        return GroupDROCertifier(model, closures(model, X, Y, G, logged), decay, tol=1e-4)
+
+    decays = 0.1, 0.3
+    alone, certifiers = [made(decay).solve() for decay in decays], [made(decay) for decay in decays]
+    generator = torch.get_rng_state()
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(GroupDROCertifier.solve, certifiers))
+    assert [(c.lower, c.upper, c.certified) for c in together] == [(c.lower, c.upper, True) for c in alone]
+    assert torch.equal(torch.get_rng_state(), generator)

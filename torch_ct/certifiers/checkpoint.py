@@ -41,6 +41,9 @@ def save(subject: ModelSubject, run: Run, live: bool) -> dict[str, Any]:
         "losses": None if found.exact is None else found.exact.tolist(),
         "witness": stored_witness(solver.bracket.tangent),
     }
+    # Bounds that were proved again on loading are in no search's memory, until the new search has begun.
+    is_unsearched = solver.ending is Ending.RUNNING and solver.bracket.stored.upper == math.inf and not run.tried
+    has_cache = live and not (is_unsearched and found.upper < math.inf)
     return {
         "parameters": pack(parameters.read()),
         "bounds": bounds if live else None,
@@ -56,7 +59,7 @@ def save(subject: ModelSubject, run: Run, live: bool) -> dict[str, Any]:
         "digests": subject.digests,
         "probe": pack(subject.probe),
         "fingerprint": subject.fingerprint.tolist(),
-        "cache": {"written_by": this_code(), "plan": _plan(run), "solver": solver.saved()} if live else None,
+        "cache": {"written_by": this_code(), "plan": _plan(run), "solver": solver.saved()} if has_cache else None,
     }
 
 

@@ -198,7 +198,7 @@ class Run:
         while True:
             verdict: Verdict
             try:
-                if self.result.ending in (Ending.CLOSED, Ending.STALLED, Ending.OUT_OF_CAPS):
+                if not self.result.ending.resumable:
                     verdict = self._confirm()
                 else:
                     self._search(one_step)
@@ -245,6 +245,8 @@ class Run:
         """
         if not one_step:
             self._forget(Action.USE_PROGRAM)
+        if self.ledger.ranks.leaders(self.solver.ending is Ending.INTERRUPTED and self.solver.search.over):
+            self._first_search(self.result.x)  # what ended the last call may be why the method gave up
         try:
             self._loop(one_step, compare or not one_step)
         except (ContradictionError, RowsChangedError):
@@ -254,8 +256,6 @@ class Run:
             self.solver.ending = self.solver.ending if self.solver.done else Ending.INTERRUPTED
             with suppress(Exception):  # what stopped the search may stop this too
                 self.check(compare=False)
-            if self.solver.search.over and not self.solver.done:  # the fault may be why its method gave up
-                self._first_search(self.result.x)
             raise
         finally:
             if self.controls.board is not None and self.result.ending is not Ending.RUNNING:

@@ -114,7 +114,7 @@ class ShardedLosses(Losses):
     def _ask(self, method: str, x: Tensor, *arguments: Any) -> Any:
         """On the leader: the sum over the ranks of that method of `local`."""
         if self.broken:
-            raise ConnectionError("a rank has left the process group. Start all of them again, from a checkpoint.")
+            raise RuntimeError("a rank has left the process group. Start all of them again, from a checkpoint.")
         if self.ranks.size == 1:
             return getattr(self.local, method)(x, *arguments)
         self.broken = True
