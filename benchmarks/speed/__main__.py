@@ -7,7 +7,7 @@ import sys
 from benchmarks.paper.problems import build
 from benchmarks.paper.report import markdown, power
 from benchmarks.parts import run_parts
-from benchmarks.speed import certifier, compiled, grid, peers
+from benchmarks.speed import certifier, compiled, grid, peers, pieces
 
 SLOW_BLAS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}  # they hold NumPy, and so the peers, to an older processor
 
@@ -24,6 +24,7 @@ PARTS = {
     "fits": grid.report,
     "closures": certifier.report_linear,
     "backbones": certifier.report_frozen,
+    "pieces": pieces.report,
     "peers": other_tools,
     "compiled": compiled.report,
 }

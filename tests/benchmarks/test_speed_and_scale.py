@@ -6,7 +6,7 @@ from torch import nn
 
 from benchmarks.scale import __main__ as scale
 from benchmarks.scale.job import measure
-from benchmarks.speed import certifier, grid, ordinary, yardstick
+from benchmarks.speed import certifier, grid, ordinary, pieces, yardstick
 from benchmarks.speed.workloads import Workload, gaussian_table
 from tests.linear import make_data
 
@@ -51,6 +51,12 @@ def test_the_certifier_is_compared_on_a_layer_and_behind_a_backbone(monkeypatch)
     task = certifier.frozen(nn.Linear(4, 6).double(), 6, *make_data(rows=90))
     task.model.double()
     assert certifier.frozen_row("tiny", task)[:2] == ["tiny", "90"]
+
+
+def test_few_and_many_pieces_are_the_same_problem():
+    few, many = pieces.in_batches(2, rows=200), pieces.in_batches(20, rows=200)
+    assert few() == many()
+    assert pieces.in_closures(True, rows=320)() == pytest.approx(pieces.in_closures(False, rows=320)(), abs=3)
 
 
 def test_a_scale_job_certifies_from_disk(tmp_path, monkeypatch):
