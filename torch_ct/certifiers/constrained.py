@@ -8,17 +8,15 @@ import numpy as np
 from torch import nn
 
 from torch_ct.certifiers.certifier import Certifier
+from torch_ct.certifiers.constraint_pieces import OBJECTIVE, ConstraintPieces, Sides
 from torch_ct.certifiers.sources import ClosureSource
 from torch_ct.certifiers.subject import ModelSubject
 from torch_ct.driver.ranks import Ranks
-from torch_ct.dual.domains import finite_array
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.problem.objective import plain
 from torch_ct.problem.tolerance import Tolerance, number
 from torch_ct.problem.weighting import Constraints, Weighting, lagrangian
-from torch_ct.proof.pieces import Pieces
 
-OBJECTIVE = "objective"
 _FIRST_CAP = 4.0  # the paper's
 
 
@@ -31,24 +29,23 @@ class _ConstraintSource:
     group_sizes: Any
     ranks: Ranks
 
-    def read(self) -> tuple[Pieces, np.ndarray | None]:
-        closures = {name: closure for name, (closure, _) in self.contents().items()}
-        return ClosureSource(closures, self.group_sizes, self.ranks, "the objective and constraints").read()
+    def read(self) -> ConstraintPieces:
+        table = self.contents()
+        closures = {OBJECTIVE: self.objective} | {name: closure for name, (closure, _) in table.items()}
+        source = ClosureSource(closures, self.group_sizes, self.ranks, "the objective and constraints")
+        return ConstraintPieces(source.read(), {name: sides for name, (_, sides) in table.items()})
 
-    def contents(self) -> dict[Hashable, tuple[Any, float]]:
-        """Each loss's closure and bound. The objective comes first."""
+    def contents(self) -> dict[Hashable, tuple[Any, Sides]]:
+        """Each constraint's closure and bound."""
         if not isinstance(self.constraints, Mapping) or not self.constraints:
             raise TypeError("constraints must be a nonempty mapping from a name to (closure, bound)")
         if OBJECTIVE in self.constraints:
             raise ValueError(f"constraints cannot use the name {OBJECTIVE!r}, under which the objective is reported")
-        table: dict[Hashable, tuple[Any, float]] = {OBJECTIVE: (self.objective, 0.0)}
+        table: dict[Hashable, tuple[Any, Sides]] = {}
         for name, pair in self.constraints.items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(f"the constraint {name!r} must be a pair (closure, bound)")
-            bound = finite_array(pair[1], f"the bound of {name!r}")
-            if bound.size != 1:
-                raise TypeError(f"the bound of {name!r} must be one number")
-            table[plain(name)] = pair[0], bound.item()
+            table[plain(name)] = pair[0], Sides.parse(pair[1], name)
         return table
 
 
@@ -62,7 +59,9 @@ class ConstrainedCertifier(Certifier):
     Args:
         model: The module to train. It is evaluated in eval mode.
         objective: A closure that takes no argument and returns the loss, or yields pieces that sum to it.
-        constraints: A mapping from a name to `(closure, bound)`, which asks for `closure() <= bound`.
+        constraints: A mapping from a name to `(closure, bound)`, which asks for `closure() <= bound`. The closure may
+            return a tensor of any shape, and the bound, a number or a tensor of that shape, then holds for each entry.
+            A tuple `(low, high)` bounds both sides, which needs a closure that is affine in the parameters.
         weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
         max_multiplier: A fixed cap, so that a constraint which costs more to meet is violated. By default the caps rise
             until every constraint holds, or the run ends `infeasible`.
@@ -95,7 +94,7 @@ class ConstrainedCertifier(Certifier):
         self,
         model: nn.Module,
         objective: Callable[[], Any],
-        constraints: Mapping[Hashable, tuple[Callable[[], Any], float]],
+        constraints: Mapping[Hashable, tuple[Callable[[], Any], Any]],
         weight_decay: float | Mapping[str, float] = 1e-4,
         max_multiplier: float | None = None,
         *,
@@ -114,15 +113,15 @@ class ConstrainedCertifier(Certifier):
         self._max_multiplier = None if max_multiplier is None else number(max_multiplier, "max_multiplier")
         self._feasibility_tol = number(feasibility_tol, "feasibility_tol")
         ranks, choice = Ranks(process_group), MethodChoice.parse(method, method_options, smoothness)
-        self._source, tolerance = (
-            _ConstraintSource(objective, constraints, group_sizes, ranks),
-            Tolerance.parse(tol, rtol),
-        )
-        super().__init__(model, self._source, weight_decay, tolerance, choice, anchor, oracle_error, writer, ranks)
+        source, tolerance = _ConstraintSource(objective, constraints, group_sizes, ranks), Tolerance.parse(tol, rtol)
+        super().__init__(model, source, weight_decay, tolerance, choice, anchor, oracle_error, writer, ranks)
 
     @property
     def multipliers(self) -> Mapping[Hashable, float]:
-        """The Lagrange multiplier of each constraint: the certificate's `weights`."""
+        """The Lagrange multiplier of each constraint: the certificate's `weights`.
+
+        The entries of a vector "cov" are named "cov[0]", "cov[1]" and so on, and a lower side has a minus: "-cov[0]".
+        """
         return self.certificate.weights
 
     @property
@@ -131,17 +130,49 @@ class ConstrainedCertifier(Certifier):
         return self.certificate.violations
 
     def _weighting(self, losses: ModelSubject) -> Weighting:
+        pieces, ranks = losses.program.pieces, losses.task.ranks
+        assert isinstance(pieces, ConstraintPieces)
+        if any(names != losses.names for names in ranks.gather(pieces.names)):
+            raise ValueError(
+                "the ranks' constraints differ in their names, order or shapes. If a closure returns a vector, and "
+                "some rank has no rows for it, give it a bound for each entry, which tells that rank its shape."
+            )
         if losses.sizes is not None and not losses.sizes.all():
             raise ValueError(f"{losses.names[int(losses.sizes.argmin())]!r} has no rows in group_sizes")
-        table = self._source.contents()
-        bounds = np.array([table[name][1] for name in losses.names])
+        ranks.together(lambda: _require_affine_between_two_sides(pieces, losses))
+        bounds = np.array([0.0, *(item.bound for item in pieces.inequalities)])
         caps = np.full(len(bounds), self._max_multiplier or _FIRST_CAP)
         if self._max_multiplier is None:
             # A constraint in small units needs a large multiplier. One in large units would block every line search.
-            sizes = np.maximum(np.abs(losses.fingerprint), np.abs(bounds))
+            sizes = np.maximum(_magnitudes(pieces, losses.fingerprint), np.abs(bounds))
             ratios = np.divide(sizes[0], sizes, out=np.ones_like(sizes), where=(sizes > 0) & (sizes[0] > 0))
             caps *= 10 ** np.log10(ratios.clip(1e-3, 1e12)).round()
         settings: dict[str, Any] = {"bounds": bounds[1:].tolist(), "max_multiplier": self._max_multiplier}
         settings |= {"feasibility_tol": self._feasibility_tol}
-        constraints = Constraints(bounds[1:], self._feasibility_tol, fixed_caps=self._max_multiplier is not None)
+        lower_sides = tuple(item.index for item in pieces.inequalities if item.has_two_sides and item.sign < 0)
+        constraints = Constraints(bounds[1:], self._feasibility_tol, self._max_multiplier is not None, lower_sides)
         return Weighting(losses.names, lagrangian(caps[1:]), -bounds, settings, constraints)
+
+
+def _magnitudes(pieces: ConstraintPieces, values: np.ndarray) -> np.ndarray:
+    """The size of each loss. The entries of one closure share the largest, since one may be near zero by chance."""
+    largest: dict[Hashable, float] = {}
+    for item in pieces.inequalities:
+        largest[item.constraint] = max(largest.get(item.constraint, 0.0), abs(values[item.index]))
+    return np.array([abs(values[0]), *(largest[item.constraint] for item in pieces.inequalities)])
+
+
+def _require_affine_between_two_sides(pieces: ConstraintPieces, losses: ModelSubject) -> None:
+    """Both a function and its negative are convex only if it is affine."""
+    two_sided = {item.index: item for item in pieces.inequalities if item.has_two_sides}
+    obstacles = losses.program.obstacles(losses.probe, two_sided) if two_sided else {}
+    for index, obstacle in obstacles.items():
+        item = two_sided[index]
+        other = index + item.sign  # an upper side comes just before its lower side
+        found = f"uses {obstacle}" if other in obstacles else "is convex" if item.sign < 0 else "is concave"
+        raise ValueError(
+            f"the constraint {item.constraint!r} has two sides, so its closure must be affine in the trained "
+            f"parameters, as a linear head's mean output is. But it {found}, and is not known to be affine. The models "
+            "that keep a curved function between two bounds are no convex set, so no certificate would hold. Keep one "
+            "side: an upper bound on a convex closure, or (low, None) on a concave one."
+        )

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 from torch import Tensor, nn
 
 from torch_ct.certifiers.loader_pieces import LoaderPieces
@@ -18,8 +17,8 @@ from torch_ct.rows.options import checked_ignore_index
 
 
 class Source(Protocol):
-    def read(self) -> tuple[Pieces, np.ndarray | None]:
-        """This rank's pieces, and its rows in each group if they are known."""
+    def read(self) -> Pieces:
+        """This rank's pieces."""
 
     def contents(self) -> object:
         """A value that compares unequal to an earlier one once the user has replaced a part of the source."""
@@ -34,7 +33,7 @@ class ClosureSource:
     ranks: Ranks
     argument: str
 
-    def read(self) -> tuple[Pieces, np.ndarray | None]:
+    def read(self) -> Closures:
         pieces, given = Closures(self.closures, self.argument), self.group_sizes
         if pieces.names:
             check_group_count(len(pieces.names))
@@ -42,7 +41,7 @@ class ClosureSource:
         if given is None:
             if self.ranks.size > 1:
                 raise ValueError("with process_group, pass group_sizes: this rank's number of rows in each group")
-            return pieces, None
+            return pieces
         if pieces.names is None:
             pieces.names = list(map(plain, given) if isinstance(given, Mapping) else range(len(given)))
         if isinstance(given, Mapping):
@@ -51,7 +50,8 @@ class ClosureSource:
         if (sizes < 0).any():
             raise ValueError(f"group_sizes is negative for {pieces.names[int(sizes.argmin())]!r}")
         pieces.skipped = {name for name, rows in zip(pieces.names, sizes, strict=True) if not rows}
-        return pieces, sizes
+        pieces.sizes = sizes
+        return pieces
 
     def contents(self) -> object:
         """Other containers may make their closures on demand, so only a pass can tell if they have changed."""
@@ -88,9 +88,8 @@ class LoaderSource:
         twin._model, twin._loss_fn = copy.deepcopy((self._model, self._loss_fn), memo)
         return twin
 
-    def read(self) -> tuple[Pieces, np.ndarray]:
-        pieces = LoaderPieces(self._model, self._batches, self._loss_fn, self._ignore_index)
-        return pieces, pieces.sizes
+    def read(self) -> Pieces:
+        return LoaderPieces(self._model, self._batches, self._loss_fn, self._ignore_index)
 
     def contents(self) -> None:
         """Every pass reads the loader anew."""

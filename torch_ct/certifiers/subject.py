@@ -101,7 +101,7 @@ class ModelSubject(Recorded, Previewed):
         self._contents, self._decay = task.source.contents(), checked_decays(task.weight_decay())
         self.trainable = self.trained = ranks.together(lambda: trainable(task.model))
         self._trainable = Parameters(list(self.trainable.values()))
-        pieces, own_sizes = ranks.together(task.source.read)
+        pieces = ranks.together(task.source.read)
         self._zero_padding, self._store = True, Store()
         program = self._first_recording(pieces, native)
         used = {name for names in ranks.gather(self._used_by(program)) for name in names}
@@ -112,7 +112,7 @@ class ModelSubject(Recorded, Previewed):
             warn(f"the padding_idx row of {moving!r} is trained like the others: it is not zero, or has other uses.")
             self._zero_padding = False
             program = self._first_recording(pieces, native)
-        self._agree_on_groups(program.names, own_sizes)
+        self._agree_on_groups(program.names, pieces.sizes)
         failures = ranks.gather(ranks.together(lambda: self._placed(program).replay_failure(self.start)))
         passes.gradient_calls += not all(ranks.gather(bool(program.native) or program.proof.convex))
         if failure := next(filter(None, failures), None):

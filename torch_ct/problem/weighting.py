@@ -14,11 +14,15 @@ from torch_ct.problem.objective import per_group
 
 @dataclass(frozen=True)
 class Constraints:
-    """Every loss but the first must be at most its bound. With `fixed_caps`, a violation only has to pay its price."""
+    """Every loss but the first must be at most its bound. With `fixed_caps`, a violation only has to pay its price.
+
+    `lower_sides` are the positions of losses that are the negative of the loss before them.
+    """
 
     bounds: np.ndarray
     feasibility_tol: float
     fixed_caps: bool
+    lower_sides: tuple[int, ...] = ()
 
     def violations(self, losses: np.ndarray) -> np.ndarray:
         return np.maximum(losses[1:] - self.bounds, 0.0)
@@ -56,6 +60,17 @@ class Weighting:
 
     def with_caps(self, caps: np.ndarray) -> "Weighting":
         return replace(self, player=lagrangian(caps))
+
+    def netted(self, weights: np.ndarray) -> np.ndarray:
+        """The weights, less what the two sides of a bound have in common. Any lower bound holds for these too.
+
+        In an equality only the difference of the two matters, so a search may leave both large.
+        """
+        if self.constraints is None or not self.constraints.lower_sides:
+            return weights
+        netted, sides = weights.copy(), np.array(self.constraints.lower_sides) - [[1], [0]]
+        netted[sides] -= weights[sides].min(0)
+        return netted
 
     def accepts(self, losses: np.ndarray) -> bool:
         """Whether a closed gap is enough to call a point with these losses certified."""

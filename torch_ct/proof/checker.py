@@ -117,6 +117,8 @@ class Checker:
 
     def covering(self, bounds: Bounds, comparison: Comparison) -> Bounds:
         """The bounds, widened to cover the user's own rounding."""
+        if bounds.weights is not None:
+            bounds = replace(bounds, weights=self.problem.weighting.netted(bounds.weights))
         above, below = comparison.charges()
         losses = np.where(above + below > 0, comparison.seen[0], comparison.exact)
         above, below = above + comparison.rise, below + comparison.drop
@@ -194,7 +196,7 @@ def by_name(weighting: Weighting, weights: np.ndarray | None, losses: np.ndarray
     if weighting.constraints is None:
         return table(weights), table(losses), {}
     violations = None if losses is None else weighting.constraints.violations(losses)
-    return table(None if weights is None else weights[1:], 1), table(losses), table(violations, 1)
+    return table(None if weights is None else weighting.netted(weights)[1:], 1), table(losses), table(violations, 1)
 
 
 def void(certificate: Certificate) -> Certificate:

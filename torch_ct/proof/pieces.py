@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from torch_ct.problem.isolation import Scene
@@ -17,6 +18,10 @@ RawPiece = tuple[int | RowGroups | None, Tensor]  # that, or a loss for each row
 Guard = Callable[[], AbstractContextManager[object]]  # what the user's code is called inside
 Part = Callable[[Guard], Iterator[RawPiece]]  # some of the user's code, which can be run by itself
 
+RATE_ADVICE = (
+    "An error rate has no useful gradient. Use a convex surrogate, such as the logistic loss of the same rows, or put "
+    "a torch_ct.Limit on the rate itself, with fit_head(..., tune=True, limits=...)."
+)
 _END = object()
 
 
@@ -30,6 +35,10 @@ class Pieces(Protocol):
     names: list[Hashable] | None
     separate: bool
     regrouped: bool
+
+    @property
+    def sizes(self) -> np.ndarray | None:
+        """This rank's rows in each group, if they are known."""
 
     def __call__(self, guard: Guard, pool_in: Scene | None = None) -> Iterator[RawPiece]:
         """With `pool_in`, the scene that has been entered, small batches may be run as one."""
@@ -47,7 +56,8 @@ class Closures:
         self.names: list[Hashable] | None = None
         self.separate = not callable(group_losses)
         self.skipped: set[Hashable] = set()
-        self._closures = [group_losses]
+        self.sizes: np.ndarray | None = None
+        self.closures = [group_losses]
         if not self.separate:
             return
         if isinstance(group_losses, Tensor | str) or not isinstance(group_losses, Mapping | Sequence):
@@ -62,7 +72,7 @@ class Closures:
                     f"the entry for {name!r} in {argument} is a {type(closure).__name__}, not a callable. "
                     "Pass `lambda: loss`, so that it can be evaluated again."
                 )
-        self.names, self._closures = list(table), list(table.values())
+        self.names, self.closures = list(table), list(table.values())
 
     def __call__(self, guard: Guard, pool_in: Scene | None = None) -> Iterator[RawPiece]:
         for part in self._parts():
@@ -72,7 +82,7 @@ class Closures:
         return list(self._parts()) if draws else []
 
     def _parts(self) -> Iterator[Part]:
-        for index, closure in enumerate(self._closures):
+        for index, closure in enumerate(self.closures):
             if self.separate and self.names is not None:
                 if self.names[index] not in self.skipped:
                     yield partial(self._evaluate, closure, index, f"the closure of {self.names[index]!r}")
@@ -80,23 +90,30 @@ class Closures:
                 yield partial(self._evaluate, closure, None, "the group_losses closure")
 
     def _evaluate(self, closure: Callable[[], Any], index: int | None, who: str, guard: Guard) -> Iterator[Piece]:
-        try:
+        for piece in results_of(closure, who, guard):
+            yield index, checked(piece, index is None, who)
+            del piece
+
+
+def results_of(closure: Callable[[], Any], who: str, guard: Guard) -> Iterator[Any]:
+    """What a closure returns, or each thing that it yields. Errors call it `who`."""
+    try:
+        with guard():
+            result = closure()
+        pieces, empty = result if isinstance(result, Iterator) else iter([result]), True
+        del result
+        while True:
             with guard():
-                result = closure()
-            pieces, empty = result if isinstance(result, Iterator) else iter([result]), True
-            del result
-            while True:
-                with guard():
-                    piece = next(pieces, _END)
-                if piece is _END:
-                    break
-                empty = False
-                yield index, _checked(piece, index is None, who)
-                del piece
-        except CalledBackward:
-            raise ValueError(f"{who} calls backward(). Return the loss, and the certifier differentiates it.") from None
-        if empty:
-            raise ValueError(f"{who} yielded nothing, so its group is empty")
+                piece = next(pieces, _END)
+            if piece is _END:
+                break
+            empty = False
+            yield piece
+            del piece
+    except CalledBackward:
+        raise ValueError(f"{who} calls backward(). Return the loss, and the certifier differentiates it.") from None
+    if empty:
+        raise ValueError(f"{who} yielded nothing, so its group is empty")
 
 
 def by_group(pieces: Iterable[RawPiece]) -> Iterator[Piece]:
@@ -111,7 +128,8 @@ def taped_by_group(index: int | RowGroups | None, tape: Tape) -> TapedPiece:
     return (None, Tape(index.after(tape.output))) if isinstance(index, RowGroups) else (index, tape)
 
 
-def _checked(piece: Any, vector: bool, who: str) -> Tensor:
+def checked(piece: Any, vector: bool, who: str) -> Tensor:
+    """A closure's result as a scalar, or as the `vector` of all the losses."""
     if vector and isinstance(piece, list | tuple) and piece and all(isinstance(part, Tensor) for part in piece):
         raise TypeError(f"{who} returned a {type(piece).__name__}. Return torch.stack(losses).")
     if not isinstance(piece, Tensor):

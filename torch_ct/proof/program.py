@@ -1,6 +1,6 @@
 """The user's losses as a program: recorded once, and replayed at every point at which the bounds need them."""
 
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Generator, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -26,7 +26,7 @@ from torch_ct.proof.frozen import FrozenCalls
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.oracle import MEMORY_BUDGET
 from torch_ct.proof.outputs import replay_from_outputs
-from torch_ct.proof.pieces import Part, Piece, Pieces, RawPiece, by_group, taped_by_group
+from torch_ct.proof.pieces import RATE_ADVICE, Part, Piece, Pieces, RawPiece, by_group, taped_by_group
 from torch_ct.proof.recorder import WRITES_PARAMETERS, Recorder, graph_of, is_out_of_memory, leaves_of, raises
 from torch_ct.proof.rounding import FLOAT32_EPSILON, AnotherFunctionError
 from torch_ct.proof.store import Store, bytes_of
@@ -97,12 +97,7 @@ class Program(Losses):
             self.offers_float32 = not self._mixes
         if self.native or not (recorder.leak and self._frozen_calls_can_be_skipped(x, survey.digest())):
             self._frozen.enabled, self._frozen.calls = False, {}
-        for index in survey.detached:
-            who = "the losses are" if index is None else f"the loss of {self.names[index]!r} is"
-            raise ValueError(
-                f"{who} detached from the model's trainable parameters. "
-                "Compute it from the model inside the closure, without detach(), .item() or no_grad()."
-            )
+        _refuse_losses_without_gradients(survey, self.names)
 
     @property
     def regrouped(self) -> bool:
@@ -125,6 +120,18 @@ class Program(Losses):
         proofs = (prove(tape, self.parameters.device) for _, tape in self.tapes or ())
         obstacle = self._obstacle or next((proof.obstacle or "?" for proof in proofs if not proof.convex), None)
         return Proof(obstacle is None, obstacle)
+
+    def obstacles(self, x: Tensor, indices: Container[int]) -> dict[int, str | None]:
+        """For those of these losses that the rules do not prove convex, the call to blame.
+
+        Code whose values leak is judged by the branches that it takes at x. Nothing is known of native code.
+        """
+        if self.native or self.proof.convex:
+            return {}
+        with self._tapes_at(x) as tapes:
+            device = self.parameters.device
+            proofs = [(index, prove(tape, device)) for index, tape in tapes if index is not None and index in indices]
+        return {index: proof.obstacle for index, proof in proofs if not proof.convex}
 
     def place(self, count: int, positions: np.ndarray, shares: np.ndarray) -> None:
         """This process's i-th loss makes up `shares[i]` of the loss of group `positions[i]`, among `count` groups."""
@@ -388,6 +395,17 @@ class Program(Losses):
         placed = totals.new_zeros(self._count)
         placed[self._positions[present]] = totals[present] * totals.new_tensor(self._shares[present])
         return placed
+
+
+def _refuse_losses_without_gradients(survey: Survey, names: list[Hashable]) -> None:
+    for index in (*survey.stepwise, *survey.detached):
+        who = "the losses are" if index is None else f"the loss of {names[index]!r} is"
+        if index in survey.stepwise:
+            raise ValueError(f"{who} made by a threshold, such as a comparison, argmax or rounding. {RATE_ADVICE}")
+        raise ValueError(
+            f"{who} detached from the model's trainable parameters. Compute it from the model inside the closure, "
+            f"without detach(), .item() or no_grad(). {RATE_ADVICE}"
+        )
 
 
 def _accumulate(totals: Tensor, piece: Piece) -> None:

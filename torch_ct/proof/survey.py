@@ -11,9 +11,10 @@ from torch_ct.proof.group_means import RowGroups
 from torch_ct.proof.pieces import RawPiece, taped_by_group
 from torch_ct.proof.recorder import Recorder, graph_of, leaves_of
 from torch_ct.proof.rounding import Precision
-from torch_ct.proof.tape import Read, Tape, TapedPiece
+from torch_ct.proof.tape import Read, Step, Tape, TapedPiece
 from torch_ct.proof.tracing.linear import LINEAR_RULES
 
+_STAIRCASES = ("sign", "sgn", "heaviside", "round", "floor", "ceil", "trunc")
 _RECORDED_WHOLE = ("CheckpointFunctionBackward",)  # a custom function whose forward pass is ordinary torch
 
 
@@ -25,6 +26,7 @@ class Survey:
         pieces: How many there were.
         length: The number of losses in the first.
         detached: The indices of the losses that no parameter is known to reach.
+        stepwise: The indices of the losses that the parameters reach only through thresholds, as in an error rate.
         custom_backward: The first backward function that is not PyTorch's own.
         used: The `id` of each tensor on which the losses are known to depend, among all that require gradients.
         in_doubt: The `id` of each other parameter that is not known to be unused.
@@ -37,6 +39,7 @@ class Survey:
         self.pieces = self.length = 0
         self._recorder, self._ids = recorder, list(map(id, parameters))
         self._attached: dict[int | None, bool] = {}
+        self._has_slope: dict[int | None, bool] = {}
         self._on_tapes: set[int] = set()
         self._digest = hashlib.sha256()
         self._epsilon = self._loss_epsilon = 0.0
@@ -45,6 +48,8 @@ class Survey:
             del piece
         self.used |= {self._ids[position] for position in recorder.aliased}
         self.detached = [index for index, found in self._attached.items() if not (found or recorder.aliased)]
+        is_whole = not (recorder.hidden or recorder.aliased or self.custom_backward)
+        self.stepwise = [index for index, has_slope in self._has_slope.items() if is_whole and not has_slope]
         self.in_doubt = self._not_known_to_be_unused() - self.used
 
     @property
@@ -69,6 +74,8 @@ class Survey:
         if not reached.issuperset(self._ids[position] for position in leaves):  # autograd's graph shows only a part
             reached |= {self._ids[position] for position in tape.leaves(False) | (leaves & recorder.sheltered)}
         self._on_tapes |= leaves
+        if leaves:
+            self._has_slope[index] = self._has_slope.get(index, False) or _has_slope(tape)
         self.used |= reached
         self._attached[index] = self._attached.get(index, False) or not reached.isdisjoint(self._ids)
         if self.custom_backward is None and (node := next(filter(_is_custom, nodes), None)):
@@ -99,6 +106,20 @@ def _is_custom(node: Any) -> bool:
     """Whether a node's derivative is not one of PyTorch's own."""
     name = type(node).__name__
     return getattr(torch._C._functions, name, None) is not type(node) and name not in _RECORDED_WHOLE
+
+
+def _has_slope(tape: Tape) -> bool:
+    """Whether a parameter reaches the output by a way that has no comparison, argmax or rounding on it."""
+    seen, waiting = set[Step](), [tape.output]
+    while waiting:
+        read = waiting.pop()
+        if isinstance(read, Read) and (read.value.dtype.is_floating_point or read.value.dtype.is_complex):
+            if (step := read.value.step) is None:
+                return True
+            if step not in seen and step.name not in _STAIRCASES:
+                seen.add(step)
+                waiting.extend(step.inputs())
+    return False
 
 
 def _loss_epsilon(tape: Tape) -> float:
