@@ -36,7 +36,7 @@ class NextTokens:
         """Whether, in this batch, the output at each position belongs with the label at the next."""
         if self._is_settled:
             return self._shifts
-        tokens = inputs.get("input_ids") if isinstance(inputs, Mapping) else next(leaves(inputs), None)
+        tokens: Any = inputs.get("input_ids") if isinstance(inputs, Mapping) else next(leaves(inputs), None)
         if not _are_tokens(tokens) or not _are_tokens(targets) or tokens.shape != targets.shape:
             self._is_settled = True
             return self._shifts

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -166,7 +166,7 @@ def _set_mode(module: nn.Module, training: bool) -> None:
             _set_mode(child, training)
 
 
-def _is_ordinary(value: object) -> bool:
+def _is_ordinary(value: object) -> TypeGuard[Tensor]:
     """Whether this is a tensor that is plain memory, as a lazy, offloaded, sparse or quantized one is not."""
     if not isinstance(value, Tensor) or nn.parameter.is_lazy(value) or hasattr(value, "__tensor_flatten__"):
         return False

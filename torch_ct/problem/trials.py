@@ -42,7 +42,7 @@ class _CheckedArguments(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if isinstance(func, torch._ops.OpOverload) and func.namespace == "aten":
             name, parameters = func.overloadpacket.__name__.strip("_"), func._schema.arguments
-            given = {parameter.name: parameter.default_value for parameter in parameters}
+            given: dict[str, Any] = {parameter.name: parameter.default_value for parameter in parameters}
             given |= dict(zip(given, args, strict=False)) | (kwargs or {})
             for indices, low, end in _ranges(name, given):
                 if len(outside := indices[(indices < low) | (indices >= end)]):
@@ -54,14 +54,14 @@ class _CheckedArguments(TorchDispatchMode):
 
 def _ranges(name: str, given: dict[str, Any]) -> Iterator[_Range]:
     """For an operation's name and its arguments. Shapes that do not fit are left to torch, which checks them first."""
-    source = given.get("self")
+    source: Any = given.get("self")
     if name in _TABLES:
         yield given["indices"], 0, len(given.get("weight", source))
     elif not isinstance(source, Tensor) or not source.dim():
         return
     elif name in _ALONG_DIM and isinstance(given["dim"], int):
         size = source.size(given["dim"])
-        yield given.get("index", given.get("indices")), -size if name in _COUNT_FROM_THE_END else 0, size
+        yield given["index" if "index" in given else "indices"], -size if name in _COUNT_FROM_THE_END else 0, size
     elif name in ("take", "put"):
         yield given["index"], -source.numel(), source.numel()
     elif name in _BY_AXIS:
