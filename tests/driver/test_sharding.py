@@ -125,6 +125,18 @@ def check_other_forms():
     together = constrained(x, y, g, group_sizes=sizes[:2], process_group=world)
     assert together.certified and together.upper == pytest.approx(constrained(X, Y, G).upper, abs=2e-6)
 
+    def two_sided(x, y, g, high, **options):
+        """The first rank has no rows for the constraint, so only its bound tells that rank its shape."""
+        model = make_model(dtype=torch.float32)
+        limit = {"means": (lambda: model(x[g == 0]).mean(0), (-0.1, high))}
+        return ConstrainedCertifier(model, lambda: F.cross_entropy(model(x), y), limit, DECAY, **options).solve()
+
+    spread = {"group_sizes": [len(x), sizes[0]], "process_group": world}
+    together = two_sided(x, y, g, torch.full((3,), 0.1), **spread)
+    assert together.certified and together.upper == pytest.approx(two_sided(X, Y, G, 0.1).upper, abs=2e-6)
+    with pytest.raises(ValueError, match="give it a bound for each entry"):
+        two_sided(x, y, g, 0.1, **spread)
+
 
 def check_an_error_on_one_rank_reaches_all():
     for faulty in range(2):

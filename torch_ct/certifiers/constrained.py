@@ -149,7 +149,7 @@ class ConstrainedCertifier(Certifier):
             caps *= 10 ** np.log10(ratios.clip(1e-3, 1e12)).round()
         settings: dict[str, Any] = {"bounds": bounds[1:].tolist(), "max_multiplier": self._max_multiplier}
         settings |= {"feasibility_tol": self._feasibility_tol}
-        lower_sides = tuple(item.index for item in pieces.inequalities if item.has_two_sides and item.sign < 0)
+        lower_sides = tuple(item.position for item in pieces.inequalities if item.has_two_sides and item.sign < 0)
         constraints = Constraints(bounds[1:], self._feasibility_tol, self._max_multiplier is not None, lower_sides)
         return Weighting(losses.names, lagrangian(caps[1:]), -bounds, settings, constraints)
 
@@ -158,13 +158,13 @@ def _magnitudes(pieces: ConstraintPieces, values: np.ndarray) -> np.ndarray:
     """The size of each loss. The entries of one closure share the largest, since one may be near zero by chance."""
     largest: dict[Hashable, float] = {}
     for item in pieces.inequalities:
-        largest[item.constraint] = max(largest.get(item.constraint, 0.0), abs(values[item.index]))
+        largest[item.constraint] = max(largest.get(item.constraint, 0.0), abs(values[item.position]))
     return np.array([abs(values[0]), *(largest[item.constraint] for item in pieces.inequalities)])
 
 
 def _require_affine_between_two_sides(pieces: ConstraintPieces, losses: ModelSubject) -> None:
     """Both a function and its negative are convex only if it is affine."""
-    two_sided = {item.index: item for item in pieces.inequalities if item.has_two_sides}
+    two_sided = {item.position: item for item in pieces.inequalities if item.has_two_sides}
     obstacles = losses.program.obstacles(losses.probe, two_sided) if two_sided else {}
     for index, obstacle in obstacles.items():
         item = two_sided[index]

@@ -56,9 +56,9 @@ def _numbers(side: Any, limitless: float, what: str) -> np.ndarray:
 
 
 class Inequality(NamedTuple):
-    """`sign * result[entry] <= bound`, for the result of a `constraint`'s closure. It is loss number `index`."""
+    """`sign * result[entry] <= bound`, for the result of a `constraint`'s closure. It is the loss at `position`."""
 
-    index: int
+    position: int
     name: Hashable
     constraint: Hashable
     entry: Shape
@@ -115,7 +115,7 @@ class ConstraintPieces:
         inequalities = self._inequalities_of(name, tuple(size for size in result.shape if size != 1))
         with guard():
             signed = {sign: (result if sign > 0 else -1 * result).squeeze() for sign in {i.sign for i in inequalities}}
-            return [(item.index, signed[item.sign][item.entry]) for item in inequalities]
+            return [(item.position, signed[item.sign][item.entry]) for item in inequalities]
 
     def _inequalities_of(self, name: Hashable, shape: Shape) -> list[Inequality]:
         if name not in self._known:
