@@ -17,6 +17,7 @@ LOADERS = {"from_loader": 5, "refit_head": 22, "head_gap": 3}
 ENTRIES = {"fit_head": 51, **CLOSURES, "saddle": 2, **LOADERS}
 HEADS = ("fit_head", "refit_head", "head_gap")
 UNCERTAINTIES = ("simplex", "cvar", "chi_square", "l1", "kl")
+KINKED = ("hinge", "mae", "quantile")
 _LOSSES = {"cross_entropy": 4, "logistic": 4, "mse": 4, "huber": 1}
 _FAVOURED_LOSSES = {"saddle": {"linear": 4}, "constrained": {"logistic": 14}}  # non-convex constraints need the latter
 _STRUCTURES = ("plain", "uneven", "single_rows", "duplicates", "overlapping", "one_group", "many")
@@ -35,6 +36,8 @@ class Options:
     constraint is on a difference of smooth error rates, which is not convex. `tiny` losses end near 1e-4 or under.
     With `tune`, `folds` is their form, `limits` the rate that is limited, and `infer_groups` says which labels are
     missing. A `saved` fit is judged after it was loaded again. `options.with_habits` draws the `habits`.
+    `stacked` constraints are one closure that returns a vector. With `band`, the last two are the sides of one
+    constraint on a group's mean output.
     """
 
     standardize: bool = False
@@ -71,6 +74,10 @@ class Options:
     tf32: bool = False
     data_on_host: bool = False
     default_device: bool = False
+    quantile: float | None = None
+    l1: float = 0.0
+    stacked: bool = False
+    band: str | None = None
     habits: tuple[str, ...] = ()
 
 
@@ -224,7 +231,7 @@ def _add_objective(case: Case, rng: np.random.Generator, easy: bool) -> None:
         case.max_multiplier = float(10 ** rng.uniform(-1, 1)) if easy or rng.random() < 0.3 else None
         if case.max_multiplier is None:
             case.scales[1:] = 10 ** (rng.uniform(-3, 3, count - 1) * (rng.random() < 0.5))
-        case.offsets = np.append(0.0, -_attainable_bounds(case, rng)[1:])
+        case.offsets = np.append(0.0, -attainable_bounds(case, rng)[1:])
         case.low[0] = 1.0
     elif case.dual != "simplex":
         case.low = rng.uniform(-1 if case.loss == "linear" else 0, 0.5, count) * (rng.random(count) < 0.5)
@@ -238,10 +245,11 @@ def _add_objective(case: Case, rng: np.random.Generator, easy: bool) -> None:
         case.b = np.concatenate([case.high, -case.low, limits, -limits[:equality]])
 
 
-def _attainable_bounds(case: Case, rng: np.random.Generator) -> np.ndarray:
+def attainable_bounds(case: Case, rng: np.random.Generator) -> np.ndarray:
     """Bounds that the model with zero parameters meets strictly."""
     size = np.abs(case.targets)
-    at_zero = {"mse": size**2, "huber": np.where(size < 1, size**2 / 2, size - 0.5)}.get(
+    of_kinks = {"hinge": np.ones(len(size)), "mae": size, "quantile": size}
+    at_zero = {"mse": size**2, "huber": np.where(size < 1, size**2 / 2, size - 0.5), **of_kinks}.get(
         case.loss, np.full(len(size), np.log(max(2, len(case.anchor))))
     )
     return case.scales * (at_zero @ case.members / case.members.sum(0)) * rng.uniform(1.02, 1.3, len(case.scales))

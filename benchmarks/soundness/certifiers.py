@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 import torch_ct
-from benchmarks.soundness.cases import Case
+from benchmarks.soundness.cases import KINKED, Case
 from benchmarks.soundness.judge import Claim, restated
 from benchmarks.soundness.models import autocast, exactly, linear, matrix
 from benchmarks.soundness.observing import claim_of, observed
 from benchmarks.soundness.user import BUDGET, User, uncertainty
 
 _SHORT_BUDGET = 400  # passes, for a run that may creep toward a stationary point, or along its rounding
-_HABIT_BUDGET = 100  # passes; with most habits, each pass records the user's code again
+_HABIT_BUDGET = 60  # passes; with most habits, each pass records the user's code again
 _DRAFT_BUDGET = 80  # passes, on the losses that an edit will replace
 
 
 def certifier_claims(case: Case, **options: Any) -> Iterator[Claim]:
-    may_creep = case.options.rate_gap or case.dtype != "float64"
+    may_creep = case.options.rate_gap or case.loss in KINKED or case.dtype != "float64"
     habits, script = case.options.habits, _Script(User(case), options)
     budget = _HABIT_BUDGET if habits else _SHORT_BUDGET if may_creep else BUDGET
     first_budget = min(budget, _DRAFT_BUDGET) if script.user.is_draft else budget
@@ -143,7 +143,7 @@ class _Script:
         form = self._pieces if case.entry == "pieces" else lambda group: next(self._pieces(group))
         closures = {group: partial(form, group) for group in range(len(case.scales))}
         if case.entry == "constrained":
-            constraints = {group: (closures[group], -case.offsets[group]) for group in list(closures)[1:]}
+            constraints = self._constraints(closures)
             return torch_ct.ConstrainedCertifier(
                 model, closures[0], constraints, max_multiplier=case.max_multiplier, **options
             )
@@ -152,6 +152,16 @@ class _Script:
             return torch_ct.GroupDROCertifier.from_loader(model, self.user.loader(), self._row_losses, **options)
         forms = {"sequence": list(closures.values()), "vector": self._vector}
         return torch_ct.GroupDROCertifier(model, forms.get(case.entry, closures), **options)
+
+    def _constraints(self, closures: dict[int, Callable[[], Tensor]]) -> dict[Any, Any]:
+        case = self.user.case
+        highs = -case.offsets[: len(closures) - bool(case.options.band)]
+        lows, groups = np.full(len(highs), -np.inf), range(1, len(highs))
+        lows[-1] = case.offsets[-1] if case.options.band else -np.inf
+        if case.options.stacked:
+            bound = (lows[1:], highs[1:]) if case.options.band else torch.tensor(highs[1:])
+            return {"all": (lambda: torch.stack([closures[group]() for group in groups]), bound)}
+        return {g: (closures[g], highs[g] if lows[g] == -np.inf else (lows[g], highs[g])) for g in groups}
 
     def _autocast(self) -> Any:
         options = self.user.case.options
@@ -188,6 +198,8 @@ class _Script:
                 return 0 * outputs.sum()
             first = self.parts[0][0]
             return _miss_rate(outputs, targets) - _miss_rate(self._forward(first), self._targets(first))
+        if case.options.band and group >= len(case.scales) - 2:
+            return outputs[:, 0].mean() * (-1 if group == len(case.scales) - 1 else 1)
         if case.entry in ("sequence", "constrained"):
             return user.loss(outputs, targets, "mean")
         own, weights = case.members[:, group], case.options.class_weight

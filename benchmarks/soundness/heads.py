@@ -53,6 +53,7 @@ def head_gap_claims(case: Case) -> Iterator[Claim]:
     """One claim before the edit and one after it, with the bounds that the gap's writer was given."""
     user, writer = User(case), _Writer()
     options = {"offsets": case.offsets, "loss": _loss(case, user.device), "tol": case.tol}
+    options |= {"quantile": case.options.quantile, "l1": case.options.l1}
     with user.calling():
         head_gap = torch_ct.HeadGap(user.model, user.loader(), case.mu, writer=writer, **options)
     for _ in range(1 if case.options.edit is None else 2):
@@ -98,7 +99,7 @@ def _loss(case: Case, device: torch.device | str) -> Any:
 def _fit_options(user: User, validation: Any) -> dict[str, Any]:
     case, options = user.case, user.case.options
     as_drawn = ("standardize", "bias_decay", "label_smoothing", "sample_weight", "class_weight", "adjustment", "tune")
-    given = {name: getattr(options, name) for name in as_drawn} | {
+    given = {name: getattr(options, name) for name in (*as_drawn, "quantile", "l1")} | {
         "loss": _loss(case, user.device if options.storage == "tensor" else "cpu"),
         "validation": validation if options.validation else None,
         "anchor": linear(case, case.anchor),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.soundness.cases import CLOSURES, HEADS, LOADERS, Case, Options, draw, stored
+from benchmarks.soundness.cases import CLOSURES, HEADS, LOADERS, Case, Options, attainable_bounds, draw, stored
 from benchmarks.soundness.habits import HEAD_CALLS
 
 
@@ -25,7 +25,40 @@ def case_of(seed: int, device: str = "cpu") -> Case:
     case = draw(seed)
     if case.dtype == "float64" and (device.endswith("mps") or (device != "cpu" and seed % 2)):
         case = draw(seed, dtype="float32")
-    return with_habits(with_options(case, device))
+    return with_habits(with_constraint_forms(with_kinks(with_options(case, device))))
+
+
+def with_kinks(case: Case) -> Case:
+    """Some cases get a loss with a kink in place of their smooth one, an l1 penalty, or both."""
+    dice, options = _Dice(case.seed, 4), case.options
+    if case.method != "auto" or case.entry == "saddle" or options.tune or options.rate_gap:
+        return case
+    kinked = {"logistic": ["hinge"], "mse": ["mae", "quantile"]}.get(case.loss)
+    if kinked and not options.label_smoothing and dice.chance(0.25):
+        case = case.but(loss=dice.maybe(1, *kinked))
+        options = replace(options, quantile=dice.maybe(case.loss == "quantile", 0.125, 0.75))
+        if case.entry == "constrained":
+            case.offsets = np.append(0.0, -attainable_bounds(case, dice.rng)[1:])
+    if case.entry in HEADS and dice.chance(0.12):
+        options = replace(options, l1=case.scales[0] * 10 ** dice.rng.uniform(-4, 0))
+        if case.entry in HEADS and not options.validation and dice.chance(0.4):
+            case = case.but(mu=0.0)
+    return case.but(options=options)
+
+
+def with_constraint_forms(case: Case) -> Case:
+    """Constraints may come as one vector, and the last may keep a group's mean output in a band, or at zero."""
+    if case.entry != "constrained":
+        return case
+    dice = _Dice(case.seed, 5)
+    band = dice.maybe(0.6 * (case.method == "auto" and not case.options.rate_gap), "two_sides", "equality")
+    case = case.but(options=replace(case.options, stacked=dice.chance(0.5), band=band))
+    if band is None:
+        return case
+    per_group = {name: getattr(case, name) for name in ("members", "scales", "offsets", "low", "high", "reference")}
+    case = case.but(**{name: np.append(values, values[..., -1:], axis=-1) for name, values in per_group.items()})
+    case.offsets[-2:] = -case.scales[-1] * dice.rng.uniform(0, 0.2, 2) * (band == "two_sides")
+    return case
 
 
 def with_habits(case: Case) -> Case:
@@ -66,7 +99,7 @@ def _habits_for(case: Case) -> list[tuple[dict[str, float], bool]]:
         ({"trained_merge": 0.5}, has_layers and certifies),
         ({"worker_thread": 1.5}, has_layers and certifies and on_cpu and not options.autocast),
         ({"jvp": 1, "reentrant_checkpoint": 1}, plain_head and options.unused != "cached"),
-        ({"hidden_choice": 3}, certifies or case.loss == "huber"),
+        ({"hidden_choice": 3}, certifies or (case.loss == "huber" and not options.l1)),
         ({"nan_once": 1.5, "error_once": 1, "interrupt_once": 1, "raises_far_away": 1.5}, certifies),
         ({"second_thread": 0.3}, entry != "fit_head" and on_cpu),
         ({"all_rows": 2}, entry in ("mapping", "sequence", "constrained") and has_layers and len(case.scales) <= 8),

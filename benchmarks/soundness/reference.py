@@ -5,10 +5,12 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks.soundness.cases import Case
+from benchmarks.soundness.cases import KINKED, Case
 
 EXTENDED = np.longdouble
 _RESTARTS = 6  # of the search for a low point, where the Lagrangian is not convex
+_WIDTHS = 10.0 ** -np.arange(0, 11)  # to which kinks are rounded in turn, relative to the outputs
+_LEAST_BIAS_DECAY = 1e-8  # the documented default where there is no other ridge
 
 
 class Reference:
@@ -25,12 +27,16 @@ class Reference:
         self.design = np.column_stack([columns, case.design[:, width:]])
         self.anchor = self._inner(case.anchor)
         self.strengths = np.full(case.anchor.shape, case.mu)
-        self.strengths[:, width:] = options.bias_decay or case.mu
+        self.strengths[:, width:] = options.bias_decay or case.mu or _LEAST_BIAS_DECAY
+        self.l1 = options.l1 * (np.arange(case.anchor.shape[1]) < width)
         self.shares = members / members.sum(0) * case.scales  # rows x groups
         self.rate_shares = np.zeros_like(self.shares)
         if options.rate_gap:
             self.rate_shares[:, -1] = self.shares[:, -1] - self.shares[:, 0] * (case.scales[-1] / case.scales[0])
             self.shares[:, -1] = 0
+        self.mean_shares = np.zeros_like(self.shares)  # of the first output itself
+        if options.band:
+            self.mean_shares[:, -2:], self.shares[:, -2:] = self.shares[:, -2:] * [1, -1], 0
         self.offsets = case.offsets + options.adjustment / np.sqrt(case.members.sum(0).astype(EXTENDED))
 
     def losses(self, x: np.ndarray) -> np.ndarray:
@@ -38,14 +44,16 @@ class Reference:
 
     def losses_of(self, outputs: np.ndarray) -> np.ndarray:
         outputs = outputs.astype(EXTENDED)
-        losses = _row_terms(self.case, outputs)[0] @ self.shares
+        losses = _row_terms(self.case, outputs)[0] @ self.shares + outputs[:, 0] @ self.mean_shares
         if self.case.options.rate_gap:
             losses += _miss_rates(self.case, outputs)[0] @ self.rate_shares
         return losses
 
     def sizes(self, outputs: np.ndarray) -> np.ndarray:
         """Each group's loss, were all its terms positive."""
-        sizes = np.abs(_row_terms(self.case, outputs)[0]) @ self.shares
+        sizes = np.abs(_row_terms(self.case, outputs)[0]) @ self.shares + np.abs(outputs[:, 0]) @ np.abs(
+            self.mean_shares
+        )
         if self.case.options.rate_gap:
             sizes += _miss_rates(self.case, outputs)[0] @ np.abs(self.rate_shares)
         return sizes
@@ -54,7 +62,7 @@ class Reference:
         """The most that each group's loss can fall at outputs within `rounding` of these."""
         slopes = _row_terms(self.case, outputs)[1]
         of_rates = rounding[:, 0] / 4 @ np.abs(self.rate_shares)  # a sigmoid's slope is at most 1/4
-        return (np.abs(slopes) * rounding).sum(1) @ self.shares + of_rates
+        return (np.abs(slopes) * rounding).sum(1) @ self.shares + of_rates + rounding[:, 0] @ np.abs(self.mean_shares)
 
     def ridge(self, x: np.ndarray) -> np.floating:
         return self._ridge(self._inner(x))
@@ -88,6 +96,10 @@ class Reference:
             rng, size = np.random.default_rng(0), 1 / np.maximum(np.abs(self.case.design).max(0), 1)
             restarts = (3.0**power * size * rng.normal(size=u.shape) for power in range(_RESTARTS))
             points = [lagrangian.descend(point) for point in (u, *restarts)]
+        elif self.case.loss in KINKED or self.case.options.l1:
+            points = [u]
+            for lagrangian.width in _WIDTHS:
+                points.append(lagrangian.newton(points[-1]))
         else:
             points = [lagrangian.newton(u)]
         constant = y @ self.offsets - _penalty(self.case, y.astype(EXTENDED))
@@ -103,11 +115,14 @@ class Reference:
         return np.column_stack([weight * self.scale, bias + (weight @ self.shift)[:, None]])
 
     def _ridge(self, u: np.ndarray) -> np.floating:
-        return (self.strengths * np.square(u - self.anchor)).sum() / 2
+        return (self.strengths * np.square(u - self.anchor)).sum() / 2 + (self.l1 * np.abs(u)).sum()
 
 
 class _Lagrangian:
-    """The weighted losses plus the ridge, in float64, and three ways to minimize them."""
+    """The weighted losses plus the ridge, in float64, and three ways to minimize them.
+
+    Kinks are rounded to a `width`. That only guides the search: each point that it finds is then judged exactly.
+    """
 
     def __init__(self, reference: Reference, y: np.ndarray) -> None:
         self.case, self.strengths = reference.case, reference.strengths
@@ -116,15 +131,28 @@ class _Lagrangian:
             (reference.shares @ y).astype(float),
             (reference.rate_shares @ y).astype(float),
         )
+        self.mean_weights, self.l1, self.width = (reference.mean_shares @ y).astype(float), reference.l1, 0.0
+        self.output_size = max(1.0, float(np.abs(self.case.targets).max()))
+        self.weight_sizes = self.output_size / np.abs(self.design).max(0).clip(1e-3)
+
+    def _l1_terms(self, u: np.ndarray) -> list[np.ndarray]:
+        """Each weight's penalty, with its slope and its bend."""
+        return [self.l1 * part for part in _size(u.reshape(self.anchor.shape), self.width * self.weight_sizes)]
 
     def terms(self, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         u = u.reshape(self.anchor.shape)
         scores, pull = self.design @ u.T, self.strengths * (u - self.anchor)
-        losses, slopes, bends = _row_terms(self.case, scores)
+        losses, slopes, bends = _row_terms(self.case, scores, self.width * self.output_size)
         value, slopes = self.weights @ losses + (pull * (u - self.anchor)).sum() / 2, slopes.T * self.weights
         if self.case.options.rate_gap:
             rates, rate_slopes = _miss_rates(self.case, scores)
             value, slopes = value + self.rate_weights @ rates, slopes + self.rate_weights * rate_slopes
+        if self.case.options.band:
+            value += self.mean_weights @ scores[:, 0]
+            slopes[0] += self.mean_weights
+        if self.case.options.l1:
+            penalties, pushes, _ = self._l1_terms(u)
+            value, pull = value + penalties.sum(), pull + pushes
         return float(value), (slopes @ self.design + pull).ravel(), bends
 
     def descend(self, start: np.ndarray, **options: object) -> np.ndarray:
@@ -145,6 +173,7 @@ class _Lagrangian:
             rows = np.einsum("nab,ni->naib", bends * self.weights[:, None, None], design)
             hessian = np.tensordot(rows, design, (0, 0)).reshape(len(u), -1)
             damping = self.strengths.ravel() + 1e-13 * np.abs(hessian.diagonal())
+            damping += self._l1_terms(u)[2].ravel() if self.case.options.l1 else 0
             step = np.linalg.solve(hessian + np.diag(damping), gradient)
             if step @ gradient <= 1e-16 * abs(value):
                 break
@@ -177,8 +206,16 @@ def _miss_rates(case: Case, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return rates, sign * rates * (1 - rates)
 
 
-def _row_terms(case: Case, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's loss, with its gradient and Hessian in the row's scores."""
+def _size(values: np.ndarray, width: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The absolute value, with its slope and its bend. Given a `width`, it is rounded to a hyperbola."""
+    if not np.any(width):
+        return np.abs(values), np.sign(values), np.zeros_like(values)
+    size = np.hypot(values, width)
+    return size, values / size, np.square(width / size) / size
+
+
+def _row_terms(case: Case, scores: np.ndarray, width: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's loss, with its gradient and Hessian in the row's scores. A kink is rounded to `width`."""
     smoothing = case.options.label_smoothing
     if case.loss == "cross_entropy":
         eye = np.eye(scores.shape[1], dtype=scores.dtype)
@@ -200,6 +237,12 @@ def _row_terms(case: Case, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     elif case.loss == "huber":
         slope = np.clip(residual, -1, 1)
         terms = slope * (residual - slope / 2), slope, 1.0 * (np.abs(residual) < 1)
+    elif case.loss in KINKED:  # each is tilt * miss + steepness * |miss|
+        sign = 2 * target - 1 if case.loss == "hinge" else 1
+        miss = 1 - sign * score if case.loss == "hinge" else -residual
+        tilt, steepness = {"hinge": (0.5, 0.5), "mae": (0, 1)}.get(case.loss) or (case.options.quantile - 0.5, 0.5)
+        size, slope, bend = _size(miss, width)
+        terms = tilt * miss + steepness * size, -sign * (tilt + steepness * slope), steepness * bend
     else:
         terms = -score * target, -target, np.zeros(len(score))
     return terms[0], terms[1][:, None], terms[2][:, None, None]

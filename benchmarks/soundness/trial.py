@@ -49,7 +49,9 @@ class Outcome:
 
 def trial(case: Case, **options: Any) -> Outcome:
     """`options` go to the library. A numerical warning that reaches the user counts as a crash."""
-    outcome = Outcome(case.seed, case.entry, case.method, case.dtype, options=_drawn(case.options))
+    outcome = Outcome(
+        case.seed, case.entry, case.method, case.dtype, options=[f"loss={case.loss}", *_drawn(case.options)]
+    )
     outcome.device, began = case.options.device, time.process_time()
     for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):  # for the habits that draw
         seed(case.seed)

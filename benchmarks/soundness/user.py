@@ -146,12 +146,16 @@ class User:
             return F.binary_cross_entropy_with_logits(scores, soft, reduction=reduction)
         if kind == "linear":
             return -scores * targets
+        if kind in ("hinge", "quantile"):
+            misses, q = targets - scores, options.quantile
+            losses = F.relu(1 - (2 * targets - 1) * scores) if q is None else (q * misses).maximum((q - 1) * misses)
+            return losses.mean() if reduction == "mean" else losses
         if options.logs == "branch":  # Huber's loss, with each row's case chosen in Python
             residuals = scores - targets
             is_small = torch.tensor([abs(r) < 1 for r in residuals.tolist()], dtype=torch.bool, device=scores.device)
             losses = torch.where(is_small, residuals.square() / 2, residuals.abs() - 0.5)
             return losses.mean() if reduction == "mean" else losses
-        return {"mse": F.mse_loss, "huber": F.huber_loss}[kind](scores, targets, reduction=reduction)
+        return {"mse": F.mse_loss, "mae": F.l1_loss, "huber": F.huber_loss}[kind](scores, targets, reduction=reduction)
 
     def group_losses(self, outputs: Tensor) -> Tensor:
         """Every constant in them is exact."""

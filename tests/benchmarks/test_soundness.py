@@ -35,6 +35,9 @@ def row_losses(case, scores):
         "logistic": cp.logistic(score) - cp.multiply(target, score),
         "mse": cp.square(score - target),
         "huber": cp.huber(score - target) / 2,
+        "hinge": cp.pos(1 - cp.multiply(2 * target - 1, score)),
+        "mae": cp.abs(score - target),
+        "quantile": cp.maximum(0.75 * (target - score), 0.25 * (score - target)),
         "linear": -cp.multiply(target, score),
     }[case.loss]
 
@@ -51,6 +54,21 @@ def test_the_judges_dual_function_is_cvxpys(loss, region):
     inside = {None: [], "box": [cp.abs(x) <= case.radius], "ball": [cp.norm(x, "fro") <= case.radius]}[region]
     expected = cp.Problem(cp.Minimize(value / case.scales[0]), inside).solve(cp.CLARABEL) * case.scales[0]
     assert float(Reference(case).dual(y, case.start)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("smooth", "loss", "l1"),
+    [("logistic", "hinge", 0), ("mse", "mae", 0.05), ("mse", "quantile", 0), ("cross_entropy", "cross_entropy", 0.05)],
+)
+def test_the_judges_dual_function_is_cvxpys_with_kinks_and_a_band(smooth, loss, l1):
+    case = draw(2, entry="fit_head", method="auto", dual="simplex", loss=smooth, units="unit", structure="duplicates")
+    case = case.but(loss=loss, mu=0.01, options=Options(quantile=0.75, l1=l1, band="two_sides"))
+    y, x, shares = case.reference, cp.Variable(case.anchor.shape), (case.members / case.members.sum(0)).T
+    scores = case.design @ x.T
+    value = y[:-2] @ shares[:-2] @ row_losses(case, scores) + (y[-2] - y[-1]) * shares[-1] @ scores[:, 0]
+    value += y @ case.offsets + case.mu / 2 * cp.sum_squares(x - case.anchor) + l1 * cp.sum(cp.abs(x[:, : case.width]))
+    expected = cp.Problem(cp.Minimize(value)).solve(cp.CLARABEL)
+    assert float(Reference(case).dual(y, case.start)) == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("dual", ["simplex", "cvar", "chi_square", "l1", "kl", "box", "polytope"])
