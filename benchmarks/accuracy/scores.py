@@ -19,7 +19,7 @@ Scores = dict[str, float | str]
 def accuracies(model: nn.Module, split: Split) -> tuple[float, float]:
     """The accuracy of the worst group, and that over all rows."""
     model.eval()
-    correct = (torch.cat([model(batch) for batch in split.inputs.split(500)]).argmax(1) == split.targets).double()
+    correct = (torch.cat([model(batch) for batch in split.inputs.split(256)]).argmax(1) == split.targets).double()
     return min(correct[split.groups == group].mean().item() for group in split.groups.unique()), correct.mean().item()
 
 

@@ -118,7 +118,7 @@ def test_ctrl_c_finishes_with_the_best_epoch_so_far(in_training):
     pressed, (model, loop, optimizer) = [], start()
     model.register_forward_pre_hook(press)
     result = loop.fit(optimizer, 5)
-    assert result.interrupted and result.epoch == 2 and len(result.history) == 3
+    assert result.interrupted and result.epoch == loop.history.best.epoch > 0 and len(result.history) == 3
     assert_true_of(model, result, BOTH)
 
 

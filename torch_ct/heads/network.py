@@ -115,12 +115,12 @@ class Network:
 
         self._ranks.together(lambda: self._unless_empty(check))
 
-    def read(self, batches: Batches, cache: Any = None, name: str = "", like: HeadRows | None = None) -> HeadRows:
-        """One pass over the loader. The head is found on its first batch, unless it is that of the rows `like`."""
+    def read(self, batches: Batches, cache: Any = None, name: str = "", known: HeadView | None = None) -> HeadRows:
+        """One pass over the loader. The head is found on its first batch, unless it is `known` from other rows."""
         refuse_sharded(self.model, self.model.parameters())
         cache = None if cache is None else Path(cache, name)
         with self._leaders_statistics():
-            own = self._ranks.together(lambda: self._unless_empty(lambda: self._collect(batches, cache, like)))
+            own = self._ranks.together(lambda: self._unless_empty(lambda: self._collect(batches, cache, known)))
         data = view = form = None
         if own is not None:
             data, view, per_position = own
@@ -157,10 +157,10 @@ class Network:
         task.warn_if_adapter_lacks(self.model, rows.head.names[0])
 
     def _collect(
-        self, batches: Batches, folder: Path | None, like: HeadRows | None
+        self, batches: Batches, folder: Path | None, known: HeadView | None
     ) -> tuple[Extracted, HeadView, bool]:
         with watched(self.model) as watch, closing(Extraction(batches)) as extraction:
-            reader, layout, *pending = self._study(extraction.first, batches, like, watch)
+            reader, layout, *pending = self._study(extraction.first, batches, known, watch)
 
             def embed(inputs: Any, examples: int) -> Tensor:
                 is_studied = pending and inputs is extraction.first.inputs
@@ -175,10 +175,9 @@ class Network:
         return data, reader.view, layout.per_position
 
     def _study(
-        self, batch: Batch, batches: Batches, like: HeadRows | None, watch: RepeatWatch
+        self, batch: Batch, batches: Batches, known: HeadView | None, watch: RepeatWatch
     ) -> tuple[CheckedReader, RowLayout, Tensor]:
         """How to read the features and lay out the rows, and this batch's features."""
-        known = None if like is None else like.view
         view, probe = (known, None) if known else find_head(self.model, self.head_name, batch.inputs, batch.targets)
         if probe is not None:
             warn_unless_shown(view, "certificate")

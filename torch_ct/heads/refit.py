@@ -139,7 +139,7 @@ def refit_head(
 
     rows = network.read(training, cache, "train")
     if held_out is not None:
-        options["validation"] = network.read(held_out, cache, "validation", like=rows).arguments
+        options["validation"] = network.read(held_out, cache, "validation", known=rows.view).arguments
     options.update(classes=rows.classes, ignore_index=network.ignore_index)
     present = rows.head.read()
     fit = fit_head(

@@ -4,7 +4,7 @@ The head that minimizes a weighted sum of the groups' losses also minimizes thei
 equal there. So the chosen weights become offsets, and the usual worst-group problem certifies the result.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -24,7 +24,7 @@ from torch_ct.rows.data import HeadData
 from torch_ct.tuning.held_out import estimates
 from torch_ct.tuning.inferred.inference import Inference
 from torch_ct.tuning.limits import LimitSearch
-from torch_ct.tuning.rounds import CrossFit, Search, Verdict
+from torch_ct.tuning.rounds import CrossFit, Round, Search
 from torch_ct.tuning.stack import BIAS_DECAY, Stack
 from torch_ct.tuning.whitening import Whitening
 from torch_ct.tuning.worst_group import WorstGroupSearch
@@ -34,12 +34,12 @@ _REFIT_PRECISION, _REFIT_STEPS = 0.003, 100  # the offsets are read off this fit
 
 
 class Tuner:
-    """Construction and `fit` are collectives.
+    """Construction and `fit` are collectives. `search` builds the search, unless there are limits or an `inference`.
 
     Attributes:
         offsets: Those of the certified problem.
         held_out: Each group's held-out rates under the choice, if there are any.
-        verdict: What the search made of the choice's held-out predictions, if it got so far.
+        choice: The search's best round, if it got so far.
     """
 
     def __init__(
@@ -49,19 +49,20 @@ class Tuner:
         options: FitOptions,
         ledger: Ledger,
         inference: Inference | None,
+        search: Callable[..., WorstGroupSearch] = WorstGroupSearch,
     ) -> None:
         tuning = options.tuning
         assert tuning is not None
         self._options, self._ledger, self._bias_decay = options, ledger, options.bias_decay or BIAS_DECAY
         self._cross_fit = cross_fit = CrossFit(data, validation, tuning.folds)
         self._inference, limited = inference, tuning.limits or tuning.floors
-        plain = WorstGroupSearch if inference is None else inference.search
+        plain = search if inference is None else inference.search
         self._search: Search[Any] = (
             LimitSearch(cross_fit, ledger, tuning) if limited else plain(cross_fit, ledger, tuning.decays)
         )
         self.offsets = np.zeros(len(data.names))
         self.held_out: list[Rates] | None = None
-        self.verdict: Verdict | None = None
+        self.choice: Round[Any] | None = None
 
     def fit(self, layout: HeadLayout, anchor: Tensor, start: Tensor, settings: Mapping[str, Any]) -> FittedHead:
         """Search until the end, the budget or Ctrl-C, and certify with what is left. `start` is the first best head."""
@@ -70,7 +71,7 @@ class Tuner:
         self._run_search(anchor)
         if (best := self._search.best) is not None:
             decay, weights, losses = best.setting.decay, best.setting.weights, best.training_losses
-            self.verdict, self.held_out = best.verdict, estimates(self._cross_fit.rows, best.verdict.wrong)
+            self.choice, self.held_out = best, estimates(self._cross_fit.rows, best.verdict.wrong)
             if best.setting.cell_weights is not None:
                 data = data.reweighted(best.setting.cell_weights)
                 settings["cell_weights"] = best.setting.cell_weights.tolist()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ct.driver.ranks import Ranks
-from torch_ct.online.pooling import Sums, group_sums, is_recomputing, pooled_sums
+from torch_ct.online.pooling import Sums, checked_sums, is_recomputing, pooled_sums
 from torch_ct.rows.batches import are_columns, joined
 from torch_ct.rows.labels import Membership, check_group_count
 from torch_ct.rows.tables import column_names, select_columns
@@ -90,6 +90,9 @@ class Balance:
         parts = parts if isinstance(parts, tuple | list) and parts else [parts]
         if all(isinstance(part, Tensor) and (torch.compiler.is_compiling() or not part.is_cpu) for part in parts):
             return self._sums_on_device(losses, torch.column_stack(parts).to(losses.device))
+        if (known := looked_up(groups, self._places)) is not None:
+            _check_lengths(len(losses), len(known))
+            return checked_sums(losses, known, len(self._seen))
         groups = select_columns(groups, self._columns, "groups")
         is_list_of_columns = column_names(groups) is None and are_columns(groups, len(losses), collated=False)
         members = Membership.parse(joined(groups) if is_list_of_columns else groups)
@@ -99,7 +102,7 @@ class Balance:
         places = np.array([self._places.get(label, 0) for label in members.labels], dtype=np.int64)
         if not np.array_equal(members.rows, np.arange(len(losses))):  # a row may be in several groups, or in none
             losses = losses[torch.from_numpy(members.rows).to(losses.device, non_blocking=losses.is_cuda)]
-        return group_sums(losses, torch.from_numpy(places[members.codes]), len(self._seen))
+        return checked_sums(losses, torch.from_numpy(places[members.codes]), len(self._seen))
 
     def _by_row(self, losses: Tensor, groups: Any) -> tuple[Tensor, Any]:
         """An example's losses for its labels, tokens or pixels are averaged, unless each has a group of its own."""
@@ -116,7 +119,7 @@ class Balance:
         if columns.dtype == torch.bool and columns.shape[1] > 1:
             labels = self._columns or range(columns.shape[1])
             places = torch.tensor([self._places.get(label, 0) for label in labels], device="cpu")
-            sums, counts = group_sums(
+            sums, counts = checked_sums(
                 (losses[:, None] * columns).flatten(), places.repeat(len(losses)), len(self._seen)
             )
             places = places.to(losses.device, non_blocking=losses.is_cuda)
@@ -124,7 +127,7 @@ class Balance:
         if self._table is None or self._table.shape[1] != columns.shape[1]:
             raise ValueError(f"groups has {columns.shape[1]} columns of numbers, but the groups are {self.names[:20]}")
         matches = (columns[:, None] == self._table).all(2)
-        return group_sums(losses, (1 + matches.long().argmax(1)) * matches.any(1), len(self._seen))
+        return checked_sums(losses, (1 + matches.long().argmax(1)) * matches.any(1), len(self._seen))
 
     def _add(self, labels: list[Hashable]) -> None:
         self._name([*self.names, *labels])
@@ -132,6 +135,19 @@ class Balance:
             torch.cat([vector, vector.new_zeros(len(labels))]) for vector in (self._seen, self._seen_before, self._sums)
         )
         self._move(self._seen.device)
+
+
+def looked_up(labels: Any, numbers: Mapping[Hashable, int]) -> Tensor | None:
+    """The number of each label in a vector on the host, or None unless it is one and all its labels have a number.
+
+    Reading a batch's labels in full takes as long as a step of a small network, so it is left to those that are new.
+    """
+    if not isinstance(labels, Tensor | np.ndarray) or labels.ndim != 1:
+        return None
+    try:
+        return torch.from_numpy(np.array([numbers[label] for label in labels.tolist()], dtype=np.int64))
+    except (KeyError, TypeError):
+        return None
 
 
 def _row_weights(seen: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -30,6 +31,7 @@ from torch_ct.loop.steps import Steps, check_count
 from torch_ct.loop.survey import Survey
 from torch_ct.loop.task import Task
 from torch_ct.networks.head import Head, UnfitHeadError
+from torch_ct.networks.head_view import HeadView
 from torch_ct.networks.task import Loss
 from torch_ct.online.pooling import warn_if_apart
 from torch_ct.problem.parameters import refuse_sharded
@@ -39,7 +41,7 @@ from torch_ct.rows.labels import in_order
 from torch_ct.rows.nested import to_device
 from torch_ct.rows.options import USUAL_IGNORE_INDEX
 from torch_ct.rows.samplers import set_epoch
-from torch_ct.tuning.rounds import FEWEST_ROWS
+from torch_ct.tuning.rounds import FEWEST_ROWS, Setting
 
 FORMAT, FORMAT_VERSION = "torch_ct.GroupDROLoop", 1
 
@@ -116,6 +118,9 @@ class GroupDROLoop:
         self._loader = loader
         self._batches = None if loader is None else Batches(loader, unpack, ranks, as_given=True)
         self._head: Head | None = None
+        self._view: HeadView | None = None
+        self._setting: Setting | None = None  # the last that was chosen for a head
+        self.history = History()
         try:
             first = self._score()
         except UnfitHeadError as error:
@@ -125,7 +130,6 @@ class GroupDROLoop:
         self._unscored: set[Any] = set()
         self._warn_of_validation()
 
-        self.history = History()
         self._trained = Trained(task.network.model, [] if self._head is None else self._head.parameters)
         self._best: Snapshot = {}
         self._first: Snapshot | None = None  # the untrained model, for as long as it may win
@@ -265,6 +269,7 @@ class GroupDROLoop:
             "history": list(map(asdict, self.history)),
             "balance": self._balance.state_dict(),
             "generators": generators,
+            "setting": None if self._setting is None else (self._setting.decay, self._setting.weights.tolist()),
         }
         snapshots = {"best": self._best, "first": self._first, "last": self._last}
         weights = {name: None if snapshot is None else dict(snapshot) for name, snapshot in snapshots.items()}
@@ -284,7 +289,11 @@ class GroupDROLoop:
             )
         state = to_device(state_dict, "cpu")
         try:
-            entries, balance, generators = (decode(state[name], {}) for name in ("history", "balance", "generators"))
+            entries, balance, generators, chosen = (
+                decode(state[name], {}) for name in ("history", "balance", "generators", "setting")
+            )
+            fits = chosen is not None and len(chosen[1]) == len(self._task.sizes)  # validation may have other groups
+            setting = Setting(chosen[0], np.array(chosen[1])) if fits else None
             history = History(Epoch(**entry) for entry in entries)
             best, first, last = state["best"], state["first"], state["last"]
             if state["has_head"] != self._task.has_head:
@@ -296,6 +305,7 @@ class GroupDROLoop:
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"the state is damaged: {type(error).__name__}: {error}") from error
         self.history, self._best, self._first, self._last = history, best, first, last
+        self._setting = setting
         if len(generators) == self._ranks.size:
             self._generators = generators
             set_generator_states(self._task.model, self._loader, generators[self._rank])
@@ -310,10 +320,13 @@ class GroupDROLoop:
     def _score(self) -> Epoch:
         if not self._task.has_head:
             return scoring.score_as_trained(self._task)
-        rows = self._task.network.read(self._task.validation)
-        self._head = rows.head
+        rows = self._task.network.read(self._task.validation, known=self._view)
+        self._head, self._view = rows.head, rows.view
         with warnings.catch_warnings(action="ignore"):  # they would be about a head that nobody gets
-            return scoring.tune_head(self._task, rows, anchored=True)[0]
+            figures, _, self._setting = scoring.tune_head(
+                self._task, rows, anchored=True, search=scoring.search_after(self._setting, self.epoch)
+            )
+        return figures
 
     def _record(self, figures: Epoch) -> Epoch:
         """Add the epoch to the history, keep its weights if it is the best, and show it."""

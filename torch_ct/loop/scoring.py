@@ -1,7 +1,8 @@
 """Score the model as it now is on the validation rows, in one forward pass, and leave it as it was."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +22,11 @@ from torch_ct.networks.calling import observing
 from torch_ct.problem.flags import ordinary_torch
 from torch_ct.proof.certificate import Status
 from torch_ct.rows.data import HeadData
+from torch_ct.tuning.rounds import DECAY_STEP, Setting
 from torch_ct.tuning.scaling import tuned_layout
+from torch_ct.tuning.worst_group import FollowingSearch, WorstGroupSearch
 
-_TOL = 1e-4  # an epoch's head is only looked at, so it needs no finer gap
+_TOL = 1e-3  # an epoch's head is only looked at, so it needs no finer gap
 
 
 def evaluation_of(task: Task) -> Evaluation:
@@ -38,7 +41,25 @@ def score_as_trained(task: Task) -> Epoch:
     return Epoch(losses=losses, accuracies=accuracies, score=float(np.max(list(losses.values()))))
 
 
-def tune_head(task: Task, rows: HeadRows, anchored: bool) -> tuple[Epoch, nn.Linear]:
+class Tuned(NamedTuple):
+    figures: Epoch
+    head: nn.Linear
+    setting: Setting
+
+
+def search_after(setting: Setting | None, epoch: int) -> Callable[..., WorstGroupSearch]:
+    """How to tune the next epoch's head, when `setting` was chosen for this `epoch`'s.
+
+    A full search can take a fifth as long as a small network's epoch. It is needed until the head has been trained.
+    """
+    if setting is None or not epoch:
+        return WorstGroupSearch
+    return partial(FollowingSearch, setting, DECAY_STEP if epoch % 2 else 1 / DECAY_STEP)
+
+
+def tune_head(
+    task: Task, rows: HeadRows, anchored: bool, search: Callable[..., WorstGroupSearch] = WorstGroupSearch
+) -> Tuned:
     """A head for these rows, with its figures and those of the model's own, toward which it is pulled if `anchored`.
 
     The score is what `tune=True` minimizes on held-out rows. For class labels, that is the expected error of the worst
@@ -52,7 +73,7 @@ def tune_head(task: Task, rows: HeadRows, anchored: bool) -> tuple[Epoch, nn.Lin
     ledger = Ledger(task.ranks, options.budget)
     with observing(task.model), ordinary_torch(present.weight.device):
         data = HeadData(*rows.arguments, options.loss, task.ranks)
-        tuner, layout = Tuner(data, None, options, ledger, None), tuned_layout(data, None, present.weight.dtype)
+        tuner, layout = Tuner(data, None, options, ledger, None, search), tuned_layout(data, None, present.weight.dtype)
         own = layout.read(present.state_dict(), "the model's head", data.losses.table.device)
         anchor = own if anchored else torch.zeros_like(own)
         fitted = tuner.fit(layout, anchor, layout.round(anchor), {})
@@ -60,18 +81,18 @@ def tune_head(task: Task, rows: HeadRows, anchored: bool) -> tuple[Epoch, nn.Lin
             raise KeyboardInterrupt
         as_trained = score(data, layout.build(own, data.features.device))
         accuracies = accuracies_of(data, as_trained.hits) if data.targets.have_accuracy else ()
-    assert tuner.verdict is not None
+    assert tuner.choice is not None
     names, sizes = data.names, data.sizes
     figures = Epoch(
         losses=_by_group(names, sizes, as_trained.losses),
         accuracies=_by_group(names, sizes, accuracies),
-        tuned_losses=_by_group(names, sizes, tuner.verdict.losses),
+        tuned_losses=_by_group(names, sizes, tuner.choice.verdict.losses),
         tuned_accuracies=_by_group(names, sizes, () if tuner.held_out is None else accuracies_in(tuner.held_out)[0]),
         lower=fitted.certificate.lower,
         upper=fitted.certificate.upper,
-        score=float(tuner.verdict.cost),
+        score=float(tuner.choice.verdict.promise),
     )
-    return figures, fitted.head
+    return Tuned(figures, fitted.head, tuner.choice.setting)
 
 
 def _by_group(names: Sequence[Hashable], sizes: np.ndarray, values: Iterable[Any]) -> ByGroup:

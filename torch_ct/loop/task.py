@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_ct.driver.ranks import Ranks
 from torch_ct.heads.network import Network
 from torch_ct.kernels.row_losses import CrossEntropy, CustomLoss
+from torch_ct.loop.balance import looked_up
 from torch_ct.networks.calling import device_of, observing, run_model, sentences_in, tokenized
 from torch_ct.networks.outputs import Outputs
 from torch_ct.networks.task import Loss
@@ -68,6 +69,8 @@ class Task:
         warn_of_groups(members.labels, ranks.sum_array(labels.ungrouped))
         sizes = ranks.sum_array(np.bincount(members.codes, minlength=len(members.labels)))
         self.sizes: dict[Hashable, int] = dict(zip(members.labels, sizes.tolist(), strict=True))
+        self._groups = {name: place for place, name in enumerate(members.labels)}
+        self._codes: dict[Hashable, int] = {}  # of the class labels that `losses` has met
         self._reading = given.for_new_rows(labels.targets.classes, width)
         loss, classes = own_loss if loss is None else loss, self._reading.classes
         self.network = Network(model, network.head_name, loss, classes, ignore_index, unpack, ranks, refits=True)
@@ -86,13 +89,16 @@ class Task:
 
     def losses(self, batch: Batch, batches: Batches) -> tuple[Tensor, Any]:
         """Run the model as it is on a batch from `read_arrays`. Return each labelled row's loss, and their groups."""
-        rows, groups, labels = self.read_labels(batch, batches)
         model, inputs, device = self.network.model, batch.inputs, device_of(self.model)
         if (sentences := sentences_in(model, inputs)) is not None:
             inputs = tokenized(model, sentences)
         returned = run_model(self.model, to_device(inputs, device))
-        logits = rows.select(self._outputs.logits_in(returned, len(batch.targets)))
-        logits, values = logits.to(torch.promote_types(logits.dtype, torch.float32)), labels.targets.values
+        logits = self._outputs.logits_in(returned, len(batch.targets))
+        codes = looked_up(batch.targets, self._codes)
+        if codes is not None and logits.ndim == 2 and looked_up(batch.groups, self._groups) is not None:
+            return F.cross_entropy(_at_least_float32(logits), codes.to(logits.device), reduction="none"), batch.groups
+        rows, groups, labels = self.read_labels(batch, batches)
+        logits, values = _at_least_float32(rows.select(logits)), labels.targets.values
         if labels.used is not None:
             logits, values = logits[torch.from_numpy(labels.used).to(logits.device)], values[labels.used]
             groups = named_groups(rows.groups[labels.used], batches.group_names)
@@ -101,6 +107,8 @@ class Task:
         values = (values.to(logits.dtype) if values.is_floating_point() else values).to(logits.device)
         loss = labels.targets.loss
         if isinstance(loss, CrossEntropy):  # torch's own kernel, so that `fit` rounds as the user's loop would
+            if batch.targets.ndim == 1 and labels.targets.codes is not None and len(values) == len(batch.targets):
+                self._codes.update(zip(batch.targets.tolist(), labels.targets.values.tolist(), strict=True))
             return F.cross_entropy(logits, values, reduction="none"), groups
         return (loss.own.as_written if isinstance(loss, CustomLoss) else loss.definition)(logits, values), groups
 
@@ -116,3 +124,7 @@ class Task:
             parts = [self._layout.rows(*first), *(self._layout.rows(*batch) for batch in stream)]
         sample = parts[0].select(logits).cpu().double()
         return sample, concatenate([part.targets for part in parts]), concatenate([part.groups for part in parts])
+
+
+def _at_least_float32(logits: Tensor) -> Tensor:
+    return logits.to(torch.promote_types(logits.dtype, torch.float32))

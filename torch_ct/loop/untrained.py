@@ -39,9 +39,11 @@ def second_look(task: Task, head: Head, training: Survey, first: Epoch) -> Epoch
     if training.batches is None or not fits_in_memory(training.rows, head):
         return None
     loader = OneAfterAnother([training.batches], task.validation.group_names, MOST_EXAMPLES)
-    on_training, fitted = scoring.tune_head(task, task.network.read(Batches(loader, None, task.ranks)), anchored=False)
+    on_training, fitted, _ = scoring.tune_head(
+        task, task.network.read(Batches(loader, None, task.ranks)), anchored=False
+    )
     with head.holding(Weights(fitted.weight, fitted.bias), keep=True):
-        second, _ = scoring.tune_head(task, task.network.read(task.validation), anchored=True)
+        second = scoring.tune_head(task, task.network.read(task.validation), anchored=True).figures
     if _has_memorized(on_training, second, task.sizes):
         return None
     score, smallest = min(first.score, second.score), min(size for size in task.sizes.values() if size)

@@ -15,7 +15,7 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
@@ -120,13 +120,11 @@ class FeatureCache:
 
 def row_digests(batch: Batch, rows: LabelledRows) -> np.ndarray:
     """A 64-bit hash of each row of a batch, so that two passes can be compared whatever their order."""
-    digests, whole = [], None
-    if not has_rows(batch.inputs, len(batch.targets)):  # as in a graph batch, any part may bear on any example
-        whole = hashlib.sha256(b"".join(_pieces(batch.inputs))).digest()
-    for example in range(len(batch.targets)):
+    digests = []
+    for example, pieces in enumerate(_pieces_by_example(batch.inputs, len(batch.targets))):
         one = slice(example, example + 1)
         digest = hashlib.sha256(repr((batch.targets[one].tolist(), batch.groups[one].tolist())).encode())
-        for piece in _pieces(take_rows(batch.inputs, one)) if whole is None else [whole, str(example).encode()]:
+        for piece in pieces:
             digest.update(piece)
         digests.append(digest.digest()[:8])
     by_example = np.frombuffer(b"".join(digests), dtype="<u8")
@@ -147,6 +145,16 @@ def _map(path: Path) -> torch.Tensor:
         with tempfile.TemporaryFile(dir=path.parent) as private:
             shutil.copyfileobj(file, private)
             return torch.from_numpy(np.memmap(private, mode="r+"))
+
+
+def _pieces_by_example(inputs: Any, count: int) -> Iterable[Iterable[bytes | memoryview]]:
+    if not has_rows(inputs, count):  # as in a graph batch, any part may bear on any example
+        whole = hashlib.sha256(b"".join(_pieces(inputs))).digest()
+        return ([whole, str(example).encode()] for example in range(count))
+    if count and isinstance(inputs, torch.Tensor) and inputs.layout == torch.strided and not inputs.is_nested:
+        form, _ = _pieces(inputs[:1])  # the same pieces as below, from one copy
+        return ([form, row.data] for row in _as_bytes(inputs).reshape(count, -1))
+    return (_pieces(take_rows(inputs, slice(example, example + 1))) for example in range(count))
 
 
 def _pieces(value: Any) -> Iterator[bytes | memoryview]:

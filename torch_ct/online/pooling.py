@@ -63,8 +63,13 @@ def group_sums(losses: Tensor, group_ids: Any, num_groups: int) -> Sums:
         raise ValueError(f"group id {int(ids[~inside][0])} is outside 0 to {num_groups - 1}")
     ids = torch.where(inside, ids, -1).to(losses.device, non_blocking=losses.is_cuda)
     # Where the check cannot run, a bad id makes the loss NaN, which leaves the weights as they were.
-    losses = losses.to(torch.promote_types(losses.dtype, torch.float32)).masked_fill(ids < 0, torch.nan)
-    zeros, ids = losses.new_zeros(num_groups), ids.clamp(min=0)
+    return checked_sums(losses.masked_fill(ids < 0, torch.nan), ids.clamp(min=0), num_groups)
+
+
+def checked_sums(losses: Tensor, ids: Tensor, num_groups: int) -> Sums:
+    """`group_sums` for a vector of losses, and as many ids that are known to be in range."""
+    losses = losses.to(torch.promote_types(losses.dtype, torch.float32))
+    zeros, ids = losses.new_zeros(num_groups), ids.to(losses.device, non_blocking=losses.is_cuda)
     return zeros.index_add(0, ids, losses), zeros.index_add(0, ids, torch.ones_like(losses))
 
 

@@ -7,6 +7,7 @@ needs no pass, so the weights need not have settled for the comparison to be fai
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ from torch_ct.tuning.rounds import (
     handicap,
     ladder,
 )
+from torch_ct.tuning.stack import Stack
 
 # The overall error counts for more, the fewer rows the smallest group has, since a gain there is then mostly noise:
 # for half of the worst group's error with 36 rows, and for a tenth with 900.
@@ -201,6 +203,22 @@ class WorstGroupSearch(Search[_Verdict]):
         bounds = np.outer(np.isin(np.arange(self._classes), self._class_of[self._scored]), [-1.0, 1.0])
         options = {"maxfun": 30, "ftol": _NEGLIGIBLE / 100}
         return minimize(objective, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+
+class FollowingSearch(WorstGroupSearch):
+    """Two rounds from the choice for features that were much the same, such as those of the epoch before.
+
+    The second pulls the weights, and multiplies the weight decay by `factor`. Searches in a row thus follow the best.
+    """
+
+    def __init__(self, start: Setting, factor: float, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._start, self._factor = start, factor
+
+    def run(self, stack: Stack) -> None:
+        self._stack, decay = stack, self._start.decay
+        first = self._round(self._start, stack.heads)
+        self._after(first, next(iter(ladder(decay, self._factor)), decay), pull=True)
 
 
 def expected_maximum(means: np.ndarray, deviations: np.ndarray) -> tuple[float, np.ndarray]:
