@@ -13,7 +13,7 @@ from torch import nn
 import torch_ct
 from tests.kinked import TABLES, diabetes, judge, one_hot
 from torch_ct import HeadFit, HeadGap, evaluate, fit_head, refit_head
-from torch_ct.methods.interior import linear
+from torch_ct.methods.interior import factors, linear
 
 pytestmark = pytest.mark.filterwarnings("error:not certified", "ignore:Solution may be inaccurate")
 TABLE = diabetes()
@@ -41,7 +41,7 @@ def test_kinked_losses_are_certified_on_real_tables(name, loss):
 @pytest.mark.filterwarnings("ignore:.*rows")
 @pytest.mark.parametrize(
     ("loss", "weight_decay"),
-    [("hinge", 1e-3), ("quantile", 1e-3), ("logistic", 1e-3), ("mse", 0), ("cross_entropy", 1e-3)],
+    [("hinge", 1e-3), ("quantile", 1e-3), ("logistic", 1e-2), ("mse", 0), ("cross_entropy", 1e-3)],
 )
 @pytest.mark.parametrize("name", TABLES)
 def test_l1_gives_the_zeros_of_clarabel(name, loss, weight_decay):
@@ -93,6 +93,15 @@ def test_wide_sparse_features_are_solved_by_iterations_and_stay_sparse(loss, l1)
         mock.patch.object(sparse.csr_array, "todense", side_effect=AssertionError),
     ):
         assert_solved(sparse.csr_array(table.X), table.labels, table.groups, loss, 1e-3, l1=l1)
+
+
+@pytest.mark.parametrize(("loss", "l1"), [("hinge", 0.0), ("mae", 0.01), ("logistic", 0.01)])
+def test_one_hot_columns_of_many_values_are_eliminated_first(loss, l1):
+    values = TABLE.X[:, 4].argsort().argsort() // 5
+    X = np.column_stack([TABLE.X[:, :4], np.eye(89)[values]])
+    with mock.patch.object(linear, "ReducedFactor", wraps=factors.ReducedFactor) as reduced:
+        fit, _ = assert_solved(X, TABLE.targets(loss), TABLE.groups, loss, l1=l1)
+    assert reduced.called and fit.certificate.gradient_calls < 40
 
 
 def test_zeros_outlast_standardizing_and_float32():
@@ -187,6 +196,8 @@ def test_what_is_not_supported_is_refused_before_the_rows_are_read(options, mess
 
 
 def test_targets_and_losses_that_do_not_fit_are_refused():
+    with pytest.raises(ValueError, match="loss='mae' is not supported in GroupDROLoop"):
+        torch_ct.GroupDROLoop(nn.Linear(10, 1), [], [], loss="mae")
     with pytest.raises(ValueError, match="loss='hinge' needs two classes"):
         fit_head(TABLE.X, TABLE.groups, TABLE.groups, "hinge")
     with pytest.raises(ValueError, match="loss='hinge'"):

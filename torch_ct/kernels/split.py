@@ -1,6 +1,7 @@
 """A linear head's losses as a smooth part plus kinks, for the interior-point method."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 import torch
@@ -87,25 +88,31 @@ class HeadSplit(Split):
         return self._backward(self._bends, squared=True)
 
     def block(self, index: np.ndarray) -> np.ndarray:
-        head, positions = self._head, self._inverse[index]
+        positions = self._inverse[index]
         if self._is_whole:
-            matrix = self._zeros(len(self._order), len(self._order))
-            for chunk, rows in self._chunks():
-                curvature = head.loss.curvature(self._logits[:, chunk.span], head.targets[chunk.span])
-                matrix += Bends(rows, self._importance[chunk.span], *curvature).hessian(head.bias)
+            parts = (self._coupled_hessian(chunk, rows) for chunk, rows in self._chunks())
+            size = len(self._order)
         else:
             output = positions[0] // self._width
             columns, positions = np.unique(positions % self._width, return_inverse=True)
-            bias, matrix = bool(columns[-1] == self._table.width), self._zeros(len(index), len(index))
+            bias, size = bool(columns[-1] == self._table.width), len(index)
             columns = columns[: len(columns) - bias]
-            for chunk, rows in self._chunks():
-                rows = rows if len(columns) == self._table.width else rows.columns(columns)
-                matrix += moments(rows, self._bends[output, chunk.span], bias)
+            is_all = len(columns) == self._table.width
+            parts = (
+                moments(rows if is_all else rows.columns(columns), self._bends[output, chunk.span], bias)
+                for chunk, rows in self._chunks()
+            )
+        matrix = reduce(Tensor.add_, parts) if self._table.chunks else self._zeros(size, size)
         dense = matrix.cpu().numpy()
         return dense if np.array_equal(positions, np.arange(len(dense))) else dense[np.ix_(positions, positions)]
 
     def times(self, step: np.ndarray) -> np.ndarray:
         return self._backward(self._row_hessian(self._forward(step)))
+
+    def _coupled_hessian(self, chunk: Chunk, rows: Rows) -> Tensor:
+        head = self._head
+        curvature = head.loss.curvature(self._logits[:, chunk.span], head.targets[chunk.span])
+        return Bends(rows, self._importance[chunk.span], *curvature).hessian(head.bias)
 
     def _chunks(self) -> Iterator[tuple[Chunk, Rows]]:
         return self._table.read(torch.float64)

@@ -39,7 +39,7 @@ from torch_ct.problem.warn import warn
 from torch_ct.rows.batches import Batches, NoRowsError, Unpack
 from torch_ct.rows.labels import in_order
 from torch_ct.rows.nested import to_device
-from torch_ct.rows.options import USUAL_IGNORE_INDEX
+from torch_ct.rows.options import KINKED_LOSSES, USUAL_IGNORE_INDEX
 from torch_ct.rows.samplers import set_epoch
 from torch_ct.tuning.rounds import FEWEST_ROWS, Setting
 
@@ -106,6 +106,11 @@ class GroupDROLoop:
             raise TypeError(f"model must be an nn.Module; got {type(model).__name__}")
         if validation is None or isinstance(validation, Iterator):
             raise TypeError("validation is read at every epoch, so it must be a DataLoader or a list of batches")
+        if loss in KINKED_LOSSES:
+            raise ValueError(
+                f"loss={loss!r} is not supported in GroupDROLoop, which tunes the last layer. Pass the loss as a "
+                "function with head=False, and afterwards call refit_head with its name."
+            )
         check_options(loss=loss or "cross_entropy", ignore_index=ignore_index, tol=tol)
         refuse_sharded(model, model.parameters())
         wrapper = _ddp_in(model)

@@ -1,34 +1,29 @@
 """The linear system of one Newton step: by Cholesky where that is affordable, and else by conjugate gradients."""
 
-import numpy as np
-from scipy.linalg import lapack
+from dataclasses import dataclass
 
-from torch_ct.methods.method import Stalled
+import numpy as np
+
+from torch_ct.methods.interior.factors import Factor, ReducedFactor, loners_of
 from torch_ct.problem.split import Split
+from torch_ct.problem.state import checkpointed
 
 _ALWAYS_WHOLE = 1024  # parameters; choosing among fewer would cost more than it saves
 _ALL_BLOCKS = 2**24  # entries
 _FEW = 16  # a block that cannot hold all the parameters which need it is made this many times narrower
 _COUPLED = 1.0  # times a parameter's own curvature; with less from the data, a diagonal describes it well
 _MOST_GROUPS = 512  # in the preconditioner; the stiffest are taken
-_JITTERS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6, 1e-3)  # of the diagonal; the next is tried if rounding spoils a factor
+_MANY_ITERATIONS = 150  # until a solve needs so many, the dense blocks are kept `_FEW` times smaller
 _MOST_ITERATIONS = 500
 
 
-class Factor:
-    """The inverse of a positive definite matrix, which is overwritten."""
+@checkpointed("linear_experience")
+@dataclass
+class Experience:
+    """What earlier systems have shown: the matrix's `loners`, and the most `iterations` that a solve has needed."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        diagonal = matrix.diagonal().copy()
-        for jitter in _JITTERS:
-            np.fill_diagonal(matrix, diagonal * (1 + jitter))
-            self._factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-            if not failed:
-                return
-        raise Stalled
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        return lapack.dpotrs(self._factor, right, lower=True)[0]
+    loners: np.ndarray | None = None
+    iterations: int = 0
 
 
 class LinearSystem:
@@ -39,14 +34,15 @@ class LinearSystem:
     does, a diagonal on the others, and the coupling. Under l1, those parameters are the ones that are not zero.
     """
 
-    def __init__(self, split: Split, own: np.ndarray, coupling: np.ndarray) -> None:
+    def __init__(self, split: Split, own: np.ndarray, coupling: np.ndarray, experience: Experience) -> None:
         self._split, self._own, self._coupling = split, own, coupling
-        self._whole: Factor | None = None
+        self._experience = experience
+        self._whole: Factor | ReducedFactor | None = None
         if len(split.blocks) == 1 and len(own) <= _ALWAYS_WHOLE:
-            self._whole = Factor(self._block(split.blocks[0]) + coupling.T @ coupling)
+            self._whole = self._factored(self._block(split.blocks[0]))
             return
         diagonal = split.diagonal()
-        chosen = (block[_coupled(diagonal[block] / own[block], len(split.blocks))] for block in split.blocks)
+        chosen = (block[self._coupled(diagonal[block] / own[block])] for block in split.blocks)
         self._factors = [(index, Factor(self._block(index))) for index in chosen if len(index)]
         self._diagonal = diagonal + own
         self._rows = coupling[_largest(np.square(coupling) @ (1 / self._diagonal), _MOST_GROUPS, 0.0)]
@@ -58,7 +54,8 @@ class LinearSystem:
         if self._whole is not None:
             return self._whole.solve(right)
         solution, residual, direction, last = np.zeros_like(right), right.copy(), np.zeros_like(right), 1.0
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
+            self._experience.iterations = max(self._experience.iterations, iteration)
             preconditioned = self._precondition(residual)
             size = residual @ preconditioned
             direction = preconditioned + (size / last) * direction
@@ -71,6 +68,20 @@ class LinearSystem:
             if residual @ (residual / self._own) <= 2 * accuracy:
                 break
         return solution
+
+    def _factored(self, matrix: np.ndarray) -> Factor | ReducedFactor:
+        """A smooth loss may have no curvature where it will have some later, so its loners are found every time."""
+        if self._experience.loners is None or not self._split.is_linear:
+            self._experience.loners = loners_of(matrix)
+        if self._experience.loners.sum() > len(self._coupling):
+            return ReducedFactor(matrix, self._coupling, self._experience.loners)
+        return Factor(matrix + self._coupling.T @ self._coupling)
+
+    def _coupled(self, ratios: np.ndarray) -> np.ndarray:
+        """The positions for one dense block, from the data's curvature over the penalty's."""
+        widest = int((_ALL_BLOCKS / len(self._split.blocks)) ** 0.5)
+        limit = widest if self._experience.iterations >= _MANY_ITERATIONS else int(widest / _FEW**0.5)
+        return _largest(ratios, limit if (ratios > _COUPLED).sum() <= limit else widest // _FEW, _COUPLED)
 
     def _block(self, index: np.ndarray) -> np.ndarray:
         matrix = self._split.block(index)
@@ -87,12 +98,6 @@ class LinearSystem:
         """Woodbury's formula adds the coupling to the blocks."""
         solved = self._by_blocks(right)
         return solved if self._schur is None else solved - self._solved_rows @ self._schur.solve(self._rows @ solved)
-
-
-def _coupled(ratios: np.ndarray, blocks: int) -> np.ndarray:
-    """The positions for one of so many dense blocks, from the data's curvature over the penalty's."""
-    limit = int((_ALL_BLOCKS / blocks) ** 0.5)
-    return _largest(ratios, limit if (ratios > _COUPLED).sum() <= limit else limit // _FEW, _COUPLED)
 
 
 def _largest(values: np.ndarray, count: int, above: float) -> np.ndarray:

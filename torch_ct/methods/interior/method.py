@@ -5,13 +5,14 @@ optimum. This method solves for those slopes along with the parameters and the g
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ct.methods.interior.linear import Experience
 from torch_ct.methods.interior.newton import Newton
 from torch_ct.methods.interior.path import Path, Point, Values, on_host
 from torch_ct.methods.method import Method, Stalled
@@ -21,11 +22,13 @@ from torch_ct.proof.bracket import Bracket
 from torch_ct.proof.lower import LowerModel
 from torch_ct.proof.weighted import WeightedOracle
 
-_TO_BOUNDARY = 0.99  # of the longest step that keeps every variable positive
+_BOLD_STEPS = 60  # that may overrule kinks, which has no proof of convergence; few runs need as many
+_BOLD_ABOVE = 10  # times the tolerance; an overruled slope leaves a gradient, which the lower bound cannot afford
 _LEAST_CENTRING = 1e-4
 _ROUGHNESS = 0.1  # of the gap that a step aims at; what an iterative solve may leave
 _MODEL_ERROR = 0.75  # of the curvature along a step; Newton's model assumes a half, and past one the loss would rise
 _HALVINGS = 60
+_NO_MOVE = 1e-9  # relative; a model that fails over so short a step has met a kink that it does not know
 _REPORT_EVERY = 10  # times that the gap has shrunk; a report costs up to three passes
 _NEAR = 100  # times the tolerance; a point this close could win by chance over one whose zeros are known
 _SETTLED = 0.1  # how far a parameter's verdict may be from "zero" or "not zero"
@@ -33,7 +36,7 @@ _DEEPEST = 1e-4  # of the tolerance; a parameter that is undecided at this gap i
 _FINEST = 1e-13  # of the objective; float64 resolves no smaller gap
 _L1_MARGIN = 0.1  # of the tolerance, which is what it costs to solve for a slightly weaker l1
 _IDLE_REPORTS = 8  # after the method's own gap has closed, without halving the true one
-_MOST_STEPS = 500
+_MOST_STEPS = 300
 
 
 @checkpointed("interior")
@@ -56,6 +59,7 @@ class Interior(Method):
     tolerance: Tolerance
     point: Point | None = None
     values: Values | None = None
+    experience: Experience = field(default_factory=Experience)
     margin: float = 0.0
     falls: np.ndarray | None = None
     due: int = 0
@@ -84,6 +88,11 @@ class Interior(Method):
             self.due, self.reported_gap = 1 + (len(self._path.sparse) > 0), self.point.gap
         return False
 
+    @property
+    def has_a_rival(self) -> bool:
+        """Whether the smooth methods may get further. What stopped this one may be in the losses' curved part."""
+        return self.oracle.problem.l1 is None and not self._path.split.is_linear
+
     @cached_property
     def _path(self) -> Path:
         problem, size = self.oracle.problem, len(self.bracket.best.x)
@@ -109,13 +118,16 @@ class Interior(Method):
     def _step(self) -> None:
         path, point, values = self._path, self.point, self.values
         assert point is not None and values is not None
-        newton, products, gap = Newton(path, point, values), point.primal * point.dual, point.gap
+        newton, products, gap = Newton(path, point, values, self.experience), point.primal * point.dual, point.gap
         predictor = newton.step(-products, _ROUGHNESS * gap)
-        length, second_order = min(1.0, point.reach(predictor)), predictor.primal * predictor.dual
-        centring = max((1 - length + length**2 * second_order.sum() / gap) ** 3, _LEAST_CENTRING) if gap else 0.0
-        changes = min(centring, 1.0) * gap * path.shares - products - second_order
+        is_bold = self.steps < _BOLD_STEPS and gap > _BOLD_ABOVE * self._target
+        length, second_order = path.length(point, predictor, 1.0, is_bold), predictor.primal * predictor.dual
+        left = 1 - length + length**2 * second_order.sum() / gap if gap else 0.0
+        centring = min(max(left**3, _LEAST_CENTRING), 1.0)
+        changes = centring * gap * path.shares - products - length * second_order
         step = newton.step(changes, _ROUGHNESS * gap * max(centring, _ROUGHNESS))
-        self.point, self.values = self._taken(newton, step, min(1.0, _TO_BOUNDARY * point.reach(step)))
+        self.point, self.values = self._taken(newton, step, path.length(point, step, 1 - centring, is_bold))
+        path.pull_back(point, self.point)
         p, q, dp, dq = (part[path.rows :] for own in (point, predictor) for part in path.parts(own.primal)[:2])
         self.falls, self.steps = -(dp + dq) / (p + q), self.steps + 1
 
@@ -125,17 +137,20 @@ class Interior(Method):
         assert point is not None and values is not None
         if not math.isfinite(length + step.gap + step.x.sum()):
             raise Stalled
-        curvature = 0.0 if path.split.is_linear else newton.curvature(step.x)
+        if path.split.is_linear:
+            moved = point.moved(step, length)
+            return moved, path.evaluate(moved.x)
+        rises, curvature = newton.smooth_rises(step.x), newton.curvature(step.x)
         for _ in range(_HALVINGS):
             moved = point.moved(step, length)
             there = path.evaluate(moved.x)
-            if path.split.is_linear:
-                return moved, there
-            error = path.weights(moved) @ (there.smooth - values.smooth - length * (newton.jacobian @ step.x))
+            error = path.weights(moved) @ (there.smooth - values.smooth - length * rises)
             allowed = _MODEL_ERROR * curvature * length**2 + _ROUGHNESS * point.gap * length
             if error <= allowed + _FINEST * path.weights(moved) @ np.abs(values.smooth):
                 return moved, there
             length /= 2
+            if length * np.abs(step.x).max() < _NO_MOVE * np.abs(point.x).max():
+                break
         raise Stalled
 
     def _is_worth_reporting(self) -> bool:

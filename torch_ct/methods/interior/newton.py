@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_ct.methods.interior.linear import LinearSystem
+from torch_ct.methods.interior.linear import Experience, LinearSystem
 from torch_ct.methods.interior.path import Path, Point, Values
 
 
@@ -12,12 +12,9 @@ class Newton:
     Each kink's variables are eliminated, and then each group's. That leaves one system in x, whose matrix is a
     weighted Gram matrix of the features plus a term for each group. To a step, a kink is then a parabola with a
     `_slope` and a `_stiffness`, and a group's weight follows its loss in proportion to `_response`.
-
-    Attributes:
-        jacobian: The groups' gradients, at those slopes.
     """
 
-    def __init__(self, path: Path, point: Point, values: Values) -> None:
+    def __init__(self, path: Path, point: Point, values: Values, experience: Experience) -> None:
         self._path, self._point, segments, rows = path, point, path.segments, path.rows
         (p, q, lower, upper), (_, b, y, _) = path.parts(point.primal), path.parts(point.dual)
         self._ratios = point.primal / point.dual
@@ -25,8 +22,8 @@ class Newton:
         w = segments.weights(y)
         self._stiffness = 1 / (p_over_a + q_over_b)
         self._slope, self._z_error = self._stiffness * p_over_a, values.z - p + q
-        self.jacobian = path.split.jacobian(point.x, path.for_split(self._slope))
-        self._gradient = w @ self.jacobian + path.ridge * (point.x - path.anchor) - path.l1
+        self._jacobian = path.split.jacobian(point.x, path.for_split(self._slope))
+        self._gradient = w @ self._jacobian + path.ridge * (point.x - path.anchor) - path.l1
         self._forces = b - path.by_kink(w) * self._slope  # the part of the kinks' gradient that `_gradient` lacks
 
         slope, curvature = segments.penalty(y)
@@ -38,12 +35,12 @@ class Newton:
         self._portions = 1 / self._rigidity / give[segments.owners]
         self._response = give / (1 + give * path.by_group(self._slope[:rows] * q_over_b[:rows] * path.masses))
         self._mean = self._response / self._response.sum() if segments.are_balanced else np.zeros_like(w)
-        self._centred = self.jacobian - self._mean @ self.jacobian
+        self._centred = self._jacobian - self._mean @ self._jacobian
 
         self._own = path.ridge.copy()
         self._own[path.sparse] += self._stiffness[rows:]
         path.split.bend(point.x, w, path.for_split(self._stiffness))
-        self._system = LinearSystem(path.split, self._own, np.sqrt(self._response)[:, None] * self._centred)
+        self._system = LinearSystem(path.split, self._own, np.sqrt(self._response)[:, None] * self._centred, experience)
 
     def step(self, changes: np.ndarray, accuracy: float) -> Point:
         """The step that mends the equations, and changes each product of two partners by `changes`.
@@ -67,7 +64,11 @@ class Newton:
         totals = path.by_kink(dw)
         db = self._stiffness * path.along(dx) + force + self._slope * totals
         dual = np.concatenate([totals - db, db, dy, -dy[segments.capped]])
-        return Point(dx, float(level + self._mean @ (self.jacobian @ dx)), per_dual - self._ratios * dual, dual)
+        return Point(dx, float(level + self._mean @ (self._jacobian @ dx)), per_dual - self._ratios * dual, dual)
+
+    def smooth_rises(self, step: np.ndarray) -> np.ndarray:
+        """The slope of each group's smooth part along a step in x."""
+        return self._jacobian @ step - self._path.by_group(self._slope * self._path.along(step))
 
     def curvature(self, step: np.ndarray) -> float:
         """The second derivative along a step in x that the system assumes, at fixed weights."""

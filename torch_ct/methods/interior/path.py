@@ -17,6 +17,11 @@ from torch_ct.problem.split import Split
 from torch_ct.problem.state import checkpointed
 
 _SEGMENTS_SHARE = 0.03  # against the rows'; at an equal share, the weights' barrier took up to 60% more steps
+_TO_BOUNDARY = 0.99  # of the longest step that keeps a variable positive
+_BOLDEST = 300  # times the step that would overrule no kink
+_ENOUGH = 0.5  # of the promised fall of the gap; overruling may cost the rest
+_SHORTER = 0.6  # the next length that is tried
+_KEPT = 0.3  # of its last value, for an overruled variable; at 0.1 some runs cycled, and at 0.5 they were slower
 
 
 @checkpointed("interior_point")
@@ -42,11 +47,6 @@ class Point:
     def moved(self, step: "Point", length: float) -> "Point":
         x, level = self.x + length * step.x, self.level + length * step.level
         return Point(x, level, self.primal + length * step.primal, self.dual + length * step.dual)
-
-    def reach(self, step: "Point") -> float:
-        """The length of a step at which a variable reaches zero."""
-        fall = -min((step.primal / self.primal).min(initial=0), (step.dual / self.dual).min(initial=0))
-        return 1 / fall if fall else np.inf
 
 
 @checkpointed("interior_values")
@@ -135,6 +135,38 @@ class Path:
     def evaluate(self, x: np.ndarray) -> Values:
         z, smooth = self.split.evaluate(x)
         return Values(np.append(z[self._live], x[self.sparse]), smooth)
+
+    def length(self, point: Point, step: Point, promise: float, overrules: bool) -> float:
+        """How much of a step to take, where the whole should lower the gap by the share `promise`.
+
+        The more kinks there are, the sooner one of their variables reaches zero. A step that `overrules` goes past
+        those, as far as `pull_back` then leaves enough of the promise. So the steps do not grow with the rows.
+        """
+        falls, gap = -np.minimum(step.primal / point.primal, step.dual / point.dual), point.gap
+        of_kinks, of_segments = (part.max(initial=_TO_BOUNDARY) for part in np.split(falls, [2 * self.count]))
+        safe = _TO_BOUNDARY / max(of_kinks, of_segments)
+        length = min(_BOLDEST * safe, _TO_BOUNDARY / of_segments) if overrules else safe
+        while length > safe:
+            self.pull_back(point, trial := point.moved(step, length))
+            if trial.gap <= gap * (1 - _ENOUGH * length * promise):
+                return length
+            length *= _SHORTER
+        return safe
+
+    def pull_back(self, old: Point, new: Point) -> None:
+        """Give the kinks that a step has overruled positive variables again, with the same p - q and a + b."""
+        before, after = (self.parts(point.primal)[:2] + self.parts(point.dual)[:2] for point in (old, new))
+        least = 0.9 * (1 - _TO_BOUNDARY)  # just under what any other kink keeps
+        is_out = (new.primal <= least * old.primal) | (new.dual <= least * old.dual)
+        out = np.flatnonzero(is_out[: self.count] | is_out[self.count : 2 * self.count])
+        if not len(out):
+            return
+        (old_p, old_q, old_a, old_b), (p, q, a, b) = (part[out] for part in before), (part[out] for part in after)
+        lift, total = np.maximum(np.maximum(_KEPT * old_p - p, _KEPT * old_q - q), 0.0), a + b
+        least_a, least_b = (_KEPT * total * part / (old_a + old_b) for part in (old_a, old_b))
+        mended = p + lift, q + lift, a.clip(least_a, total - least_b), b.clip(least_b, total - least_a)
+        for part, values in zip(after, mended, strict=True):
+            part[out] = values
 
     def start(self, x: np.ndarray, values: Values, least_gap: float) -> Point:
         """A point at x whose products are all on the path, at a gap as large as the losses."""
