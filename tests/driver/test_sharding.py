@@ -87,6 +87,12 @@ def check_kinks():
         assert together.certificate.certified and together.certificate.lower <= alone.certificate.upper
         assert together.certificate.upper == pytest.approx(alone.certificate.upper, abs=1e-6)
         assert torch.equal(together.head.weight == 0, alone.head.weight == 0)
+    for loss in F.cross_entropy, lambda z, y: F.l1_loss(z, F.one_hot(y, 3).float()):
+        model, single = make_model(dtype=torch.float32), make_model(dtype=torch.float32)
+        together = sharded_certifier(model, loss, l1=0.02).solve()
+        alone = GroupDROCertifier(single, closures(single, X, Y, G, loss), DECAY, l1=0.02).solve()
+        assert together.certified and together.upper == pytest.approx(alone.upper, abs=1e-6)
+        assert together.lower <= alone.upper and torch.equal(flat(model) == 0, flat(single) == 0)
 
 
 def check_closures_through_ddp():

@@ -8,13 +8,16 @@ from torch_ct import Convexity, GroupDROCertifier, Status
 from torch_ct.driver import solver
 
 LOSSES = {
-    "hinge": (lambda z, s: (1 - z * s.sign()).relu(), lambda z, s: cp.pos(1 - cp.multiply(z, np.sign(s)))),
+    "hinge": (
+        lambda z, s: torch.stack([1 - z * s.sign(), 0 * z]).amax(0),
+        lambda z, s: cp.pos(1 - cp.multiply(z, np.sign(s))),
+    ),
     "absolute": (lambda z, s: (z - s).abs(), lambda z, s: cp.abs(z - s)),
 }
 
 
 @pytest.mark.parametrize(("loss", "method"), [("hinge", "auto"), ("absolute", "transport")])
-def test_a_nonsmooth_loss_ends_soon_with_true_bounds(loss, method):
+def test_a_kink_that_the_method_does_not_know_ends_soon_with_true_bounds(loss, method):
     task, x = LinearTask(LOSSES[loss][0]), cp.Variable(5)
     with pytest.warns(UserWarning, match="use a smooth loss"):
         certificate = GroupDROCertifier(task.model, task.closures, 0.01, method=method).solve(max_passes=1500)

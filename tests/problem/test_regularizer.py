@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torch_ct import ChiSquarePenalty, GroupDROCertifier, fit_head
-from torch_ct.problem.regularizer import decay_of_each
+from torch_ct.problem.regularizer import strength_of_each
 
 RANDOM = np.random.default_rng(0)
 X, GROUPS = RANDOM.normal(size=(60, 3)), np.arange(60) % 2
@@ -63,7 +63,7 @@ def test_a_certifier_takes_strengths_by_name_and_notices_a_change():
 def test_the_longest_key_that_fits_is_used():
     names = ["a.weight", "a.bias", "b.bias", "b.outer_bias"]
     decays = {"weight": 1, "bias": 2, "b.bias": 3, "outer_bias": 4, "frozen": 5}
-    assert decay_of_each(decays, names, [*names, "frozen"]) == [1, 2, 3, 4]
+    assert strength_of_each(decays, "weight_decay", names, [*names, "frozen"]) == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from torch_ct.driver.ranks import Ranks
 from torch_ct.driver.run import Controls
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.problem.objective import read_point
-from torch_ct.problem.regularizer import checked_decays
+from torch_ct.problem.regularizer import checked_decays, checked_strengths
 from torch_ct.problem.tolerance import Budget, Tolerance, number
 from torch_ct.problem.warn import warn
 from torch_ct.problem.weighting import Weighting
@@ -46,6 +46,7 @@ class Certifier(torch.optim.Optimizer):
         model: nn.Module,
         source: Source,
         weight_decay: float | Mapping[str, float],
+        l1: float | Mapping[str, float],
         tolerance: Tolerance,
         choice: MethodChoice,
         anchor: Any,
@@ -54,7 +55,9 @@ class Certifier(torch.optim.Optimizer):
         ranks: Ranks,
     ) -> None:
         tensors = trainable(model)
-        super().__init__(list(tensors.values()), {"weight_decay": checked_decays(weight_decay), "lr": _LEARNING_RATE})
+        l1 = checked_strengths(l1, "l1", may_be_zero=True)
+        defaults = {"weight_decay": checked_decays(weight_decay, l1), "lr": _LEARNING_RATE}
+        super().__init__(list(tensors.values()), defaults)
         # `torch.distributed.checkpoint` takes a step to fill an empty state, which would train the model.
         self.state[next(iter(tensors.values()))] = {}
         shapes = {name: tensor.shape for name, tensor in tensors.items()}
@@ -66,6 +69,7 @@ class Certifier(torch.optim.Optimizer):
             source=source,
             weighting=self._weighting,
             weight_decay=partial(getattr, self, "weight_decay"),
+            l1=l1,
             anchor=anchor,
             oracle_error=number(oracle_error, "oracle_error", zero=True),
             controls=Controls(tolerance, choice, Board(writer) if writer is not None and ranks.leads else None),
@@ -84,7 +88,7 @@ class Certifier(torch.optim.Optimizer):
 
     @weight_decay.setter
     def weight_decay(self, value: float | Mapping[str, float]) -> None:
-        self.param_groups[0]["weight_decay"] = checked_decays(value)
+        self.param_groups[0]["weight_decay"] = checked_decays(value, self._slot.task.l1)
 
     @property
     def certificate(self) -> Certificate:

@@ -214,7 +214,7 @@ def _require_same_losses(saved: Saved, subject: ModelSubject, detail: str) -> No
 
 
 def _describe(subject: ModelSubject) -> dict[str, Any]:
-    settings = {key: value for key, value in subject.settings.items() if key != "relative_error"}
+    settings = {"l1": None} | {key: value for key, value in subject.settings.items() if key != "relative_error"}
     parameters = Parameters(list(subject.trainable.values()))
     return {"groups": [repr(name) for name in subject.names], **_describe_parameters(parameters), **settings}
 

@@ -65,6 +65,7 @@ class ConstrainedCertifier(Certifier):
         weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
         max_multiplier: A fixed cap, so that a constraint which costs more to meet is violated. By default the caps rise
             until every constraint holds, or the run ends `infeasible`.
+        l1: Adds `l1 * |x|.sum()` to the objective, as in `GroupDROCertifier`.
         tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`, and the constraints hold.
         rtol: The relative part of that tolerance.
         feasibility_tol: The largest violation that counts as holding, in each constraint's own units.
@@ -98,6 +99,7 @@ class ConstrainedCertifier(Certifier):
         weight_decay: float | Mapping[str, float] = 1e-4,
         max_multiplier: float | None = None,
         *,
+        l1: float | Mapping[str, float] = 0.0,
         tol: float = 1e-6,
         rtol: float = 1e-9,
         feasibility_tol: float = 1e-6,
@@ -114,7 +116,7 @@ class ConstrainedCertifier(Certifier):
         self._feasibility_tol = number(feasibility_tol, "feasibility_tol")
         ranks, choice = Ranks(process_group), MethodChoice.parse(method, method_options, smoothness)
         source, tolerance = _ConstraintSource(objective, constraints, group_sizes, ranks), Tolerance.parse(tol, rtol)
-        super().__init__(model, source, weight_decay, tolerance, choice, anchor, oracle_error, writer, ranks)
+        super().__init__(model, source, weight_decay, l1, tolerance, choice, anchor, oracle_error, writer, ranks)
 
     @property
     def multipliers(self) -> Mapping[Hashable, float]:

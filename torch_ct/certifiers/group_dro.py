@@ -33,6 +33,8 @@ class GroupDROCertifier(Certifier):
             A key may be the end of a name, so "bias" stands for "fc.bias".
         tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
         rtol: The relative part of that tolerance.
+        l1: Adds `l1 * |x|.sum()`, which makes some entries exactly zero. One number is for every parameter, and a
+            mapping only for those that it names. `weight_decay` may then be 0.
         uncertainty: A `CVaR`, `ChiSquarePenalty`, `L1Penalty` or `KLPenalty`, which replaces the worst group by a
             milder worst-case mixture of groups.
         offsets: A number added to each group's loss, as a mapping by name or a sequence.
@@ -67,6 +69,7 @@ class GroupDROCertifier(Certifier):
         tol: float = 1e-6,
         rtol: float = 1e-9,
         *,
+        l1: float | Mapping[str, float] = 0.0,
         uncertainty: Uncertainty | None = None,
         offsets: Any = None,
         anchor: Any = None,
@@ -87,7 +90,7 @@ class GroupDROCertifier(Certifier):
         self._uncertainty, self._offsets = uncertainty, offsets
         choice = MethodChoice.parse(method, method_options, smoothness)
         super().__init__(
-            model, source, weight_decay, Tolerance.parse(tol, rtol), choice, anchor, oracle_error, writer, ranks
+            model, source, weight_decay, l1, Tolerance.parse(tol, rtol), choice, anchor, oracle_error, writer, ranks
         )
 
     @classmethod
@@ -102,6 +105,7 @@ class GroupDROCertifier(Certifier):
         ignore_index: int | None = None,
         tol: float = 1e-6,
         rtol: float = 1e-9,
+        l1: float | Mapping[str, float] = 0.0,
         uncertainty: Uncertainty | None = None,
         offsets: Any = None,
         anchor: Any = None,
@@ -128,6 +132,7 @@ class GroupDROCertifier(Certifier):
                 group's loss is the mean over its other labels. By default every row counts, whatever its loss.
             tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
             rtol: The relative part of that tolerance.
+            l1: The strength of an l1 penalty: one number, or a mapping such as `{"weight": 1e-3}`.
             uncertainty: A milder adversary than the worst group. Its default reference is the groups' shares of rows.
             offsets: A number added to each group's loss, as a mapping by label or a sequence.
             anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
@@ -154,6 +159,7 @@ class GroupDROCertifier(Certifier):
         ranks = Ranks(process_group)
         source = ranks.together(lambda: LoaderSource(model, loader, loss_fn, unpack, ignore_index, ranks))
         doubt_labels(model)
+        options |= {"l1": l1} if l1 else {}  # the constructor of a subclass need not take it
         return cls(
             model, source, weight_decay, tol=tol, rtol=rtol, uncertainty=uncertainty, offsets=offsets, anchor=anchor,
             method=method, method_options=method_options, smoothness=smoothness, oracle_error=oracle_error,

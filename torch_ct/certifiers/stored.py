@@ -5,7 +5,8 @@ Version 4 is a dict with these entries. Tensors are in the form of `problem.stat
     format_version, seal                     4, and a checksum of all the rest
     parameters                               every trainable parameter, as one float64 vector
     bounds                                   None if they were stale. Otherwise `lower`, `upper`, the `losses` that
-                                             `upper` rests on, and the `witness` of `lower`: a `point` and `weights`
+                                             `upper` rests on, and the `witness` of `lower`: a `point`, `weights`,
+                                             and `slopes` if there are kinks
     gradient_calls, value_calls, seconds     the counts
     problem, tolerance, method               the settings
     weight_limits                            the caps on the multipliers, which a run may have raised
@@ -92,7 +93,10 @@ def from_state_dict(state_dict: Any) -> tuple[Saved, Mapping[str, Any] | None]:
 
 
 def stored_witness(witness: Tangent | None) -> dict[str, Any] | None:
-    return None if witness is None else {"point": pack(witness.x), "weights": witness.y.tolist()}
+    if witness is None:
+        return None
+    slopes = {} if witness.slopes is None else {"slopes": pack(torch.from_numpy(witness.slopes))}
+    return {"point": pack(witness.x), "weights": witness.y.tolist(), **slopes}
 
 
 @cache
@@ -146,7 +150,8 @@ def _bounds(bounds: Mapping[str, Any] | None) -> SavedBounds | None:
         return None
     lower, witness = float(bounds["lower"]), bounds["witness"]
     if witness is not None:
-        witness = Tangent(_vector(witness["point"]), np.array(list(witness["weights"]), dtype=float), lower)
+        slopes = _vector(witness["slopes"]).numpy() if "slopes" in witness else None
+        witness = Tangent(_vector(witness["point"]), np.array(list(witness["weights"]), dtype=float), lower, slopes)
     return SavedBounds(lower, float(bounds["upper"]), _numbers(bounds["losses"]), witness)
 
 

@@ -17,14 +17,18 @@ from torch_ct.driver.ranks import Ranks
 from torch_ct.driver.run import Controls
 from torch_ct.driver.sharding import ShardedLosses
 from torch_ct.driver.subject import Previewed, Recorded
+from torch_ct.kernels.losses import HeadLosses
 from torch_ct.kernels.matching import match_head
+from torch_ct.kernels.split import HeadSplit
+from torch_ct.kernels.tape_split import TapeSplit
 from torch_ct.methods.probes import noise
 from torch_ct.problem.isolation import Scene
 from torch_ct.problem.objective import describe_anchor, unwrapped
 from torch_ct.problem.parameters import Parameters, refuse_sharded
 from torch_ct.problem.problem import ROUNDOFF, Problem
-from torch_ct.problem.regularizer import Ridge, checked_decays, decay_of_each
+from torch_ct.problem.regularizer import ALMOST_FREE, Ridge, checked_decays, spread, strength_of_each
 from torch_ct.problem.repeats import FLOAT32_EPSILON, order_error, same_numbers
+from torch_ct.problem.split import Split
 from torch_ct.problem.tolerance import Passes
 from torch_ct.problem.warn import warn
 from torch_ct.problem.weighting import Weighting
@@ -59,6 +63,7 @@ class Task:
     source: Source
     weighting: Callable[["ModelSubject"], Weighting]
     weight_decay: Callable[[], float | Mapping[str, float]]
+    l1: float | Mapping[str, float]
     anchor: Mapping[str, Tensor] | None
     oracle_error: float
     controls: Controls
@@ -98,7 +103,7 @@ class ModelSubject(Recorded, Previewed):
         self, task: Task, autocast: Mapping[str, torch.dtype], passes: Passes, native: str | None = None
     ) -> None:
         self.task, self.autocast, self._passes, ranks = task, autocast, passes, task.ranks
-        self._contents, self._decay = task.source.contents(), checked_decays(task.weight_decay())
+        self._contents, self._decay = task.source.contents(), checked_decays(task.weight_decay(), task.l1)
         self.trainable = self.trained = ranks.together(lambda: trainable(task.model))
         self._trainable = Parameters(list(self.trainable.values()))
         pieces = ranks.together(task.source.read)
@@ -122,8 +127,9 @@ class ModelSubject(Recorded, Previewed):
         self._take_fingerprint()
         self._warn_of_doubt()
         self._state_problem()
-        if self._losses.proof.convex and task.controls.choice.name == "auto":
-            self.steering = self._matched_kernels()
+        if self._losses.proof.convex and task.controls.choice.name == "auto" and self._losses.split is None:
+            head = self._matched_head()
+            self.steering = None if head is None else ShardedLosses(head, ranks, self.start)
 
     @property
     def parameters(self) -> Parameters:
@@ -285,7 +291,21 @@ class ModelSubject(Recorded, Previewed):
         program.rounds_points, self.is_native = any(is_partial), any(native)
         self._precision, self._regrouped = Precision.coarsest_of(precisions), False
         self.digests = ranks.gather(program.digest)
-        self._losses = ShardedLosses(program, ranks, self.start)
+        self._losses = ShardedLosses(program, ranks, self.start, self._split())
+
+    def _split(self) -> Split | None:
+        """The program in the form for the interior-point method, if it has kinks or there is an l1 penalty."""
+        ranks, program = self.task.ranks, self.program
+        if self.task.controls.choice.name != "auto" or not all(ranks.gather(program.proof.convex)):
+            return None
+        if not any(ranks.gather(any(found.steps for _, found in program.kinks))):
+            if not any(self._strengths(self.task.l1, "l1", 0.0)):
+                return None
+            if (head := self._matched_head()) is not None:
+                return HeadSplit(head)
+        split = ranks.together(lambda: TapeSplit(program, noise(len(self.start), 0).to(self.start.device)))
+        program.slope_order = split.slope_order
+        return split
 
     def _take_fingerprint(self) -> None:
         ranks, program = self.task.ranks, self.program
@@ -323,7 +343,7 @@ class ModelSubject(Recorded, Previewed):
         self._positions = positions_in(own_names, self.names)
         self._shares = rows / np.where(sizes > 0, sizes, 1.0)[self._positions]
 
-    def _matched_kernels(self) -> ShardedLosses | None:
+    def _matched_head(self) -> HeadLosses | None:
         """The heads' kernels, if every rank's program is the same linear head."""
         ranks = self.task.ranks
         match = ranks.together(lambda: match_head(self.program, self.start))
@@ -331,7 +351,15 @@ class ModelSubject(Recorded, Previewed):
         if match is None or len(set(forms)) > 1:
             return None
         rows, values = sum(sizes), sum(stored)
-        return ShardedLosses(match.losses(total_rows=rows, values_per_row=values / rows), ranks, self.start)
+        return match.losses(total_rows=rows, values_per_row=values / rows)
+
+    def _strengths(self, given: float | Mapping[str, float], name: str, default: float | None = None) -> list[float]:
+        known = [name for name, _ in self.task.model.named_parameters()]
+        return strength_of_each(given, name, list(self.trained), known, default)
+
+    def _described(self, strengths: list[float]) -> float | dict[str, float]:
+        names = map(unwrapped, self.trained)  # so that a checkpoint outlives a wrapper
+        return strengths[0] if len(set(strengths)) == 1 else dict(zip(names, strengths, strict=True))
 
     def _state_problem(self) -> None:
         task, parameters, trained = self.task, self.parameters, list(self.trained)
@@ -340,17 +368,18 @@ class ModelSubject(Recorded, Previewed):
             if [(n, len(v)) for n, v in task.anchor.items()] != [(n, p.numel()) for n, p in self.trainable.items()]:
                 raise ValueError("the trainable parameters no longer match `anchor`; make a new certifier")
             anchor = torch.cat([task.anchor[name] for name in trained]).to(self.start.device)
-        strengths = decay_of_each(self._decay, trained, [name for name, _ in task.model.named_parameters()])
+        l1, decays = self._strengths(task.l1, "l1", 0.0), self._strengths(self._decay, "weight_decay")
+        strengths = [decay or (0.0 if sparsity else ALMOST_FREE) for decay, sparsity in zip(decays, l1, strict=True)]
         roundoff = native_roundoff(self._precision.epsilon) if self.is_native else ROUNDOFF
         may_branch = self.program.rounds_points and not self._precision.is_half
         self.problem = Problem(
             self._losses, Ridge.by_tensor(strengths, parameters.sizes, anchor), weighting, parameters.sizes,
             parameters.round, roundoff=roundoff, oracle_error=task.oracle_error,
             branch_error=native_roundoff(self._precision.epsilon) if may_branch else 0.0,
+            l1=spread(l1, parameters.sizes, anchor) if any(l1) else None,
         )  # fmt: skip
-        names = [unwrapped(name) for name in trained]  # so that a checkpoint outlives a wrapper
-        decay: Any = strengths[0] if len(set(strengths)) == 1 else dict(zip(names, strengths, strict=True))
-        self.settings = {"weight_decay": decay, "anchor": describe_anchor(anchor), **weighting.settings}
+        self.settings: dict[str, Any] = {"weight_decay": self._described(strengths), "anchor": describe_anchor(anchor)}
+        self.settings |= {**weighting.settings, **({"l1": self._described(l1)} if any(l1) else {})}
         self.settings |= {"oracle_error": task.oracle_error, "relative_error": roundoff}
         if unused := [name for name in self.trainable if name not in self.trained]:
             self.settings["unused_parameters"] = unused

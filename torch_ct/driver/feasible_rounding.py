@@ -30,7 +30,8 @@ def round_within_constraints(problem: Problem, point: Linearization, reach: int)
     rows, excess = point.jacobian[1:], x.new_tensor(point.losses[1:] - constraints.bounds)
     steps = _candidates(problem, x, rows, excess, reach) - x[:, None]
     violations = (excess[:, None] + rows @ steps).clamp(min=0)
-    costs = (point.jacobian[0] + point.pull) @ steps + x.new_tensor(problem.weighting.caps) @ violations
+    slope = point.jacobian[0] + point.pull + (0.0 if problem.l1 is None else problem.l1 * x.sign())
+    costs = slope @ steps + x.new_tensor(problem.weighting.caps) @ violations
     failing = (violations > constraints.feasibility_tol).any(0)
     costs = torch.where(failing & ~failing.all(), torch.inf, costs.nan_to_num(torch.inf))
     return problem.round(x + steps[:, costs.argmin()])
@@ -42,6 +43,8 @@ def _candidates(problem: Problem, x: Tensor, rows: Tensor, excess: Tensor, reach
     inexact = x * (4 / 3) + x / 7
     unit = float(((problem.round(inexact) - inexact) / inexact).nan_to_num(0.0).abs().max())
     moves = reach * unit * x.abs().clamp(min=x.abs().median())
+    if problem.l1 is not None:
+        moves[(problem.l1 > 0) & (x == 0)] = 0.0  # an exact zero stays one
     effects = unit * (rows * x).norm(dim=1)  # of plain rounding, on each constraint
     near = (effects > 0) & (excess > -_NEAR * reach * effects)
     rows, excess = rows[near] / effects[near, None], excess[near] / effects[near]

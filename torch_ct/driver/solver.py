@@ -14,6 +14,7 @@ from torch_ct.driver.stalls import Stalls
 from torch_ct.driver.termination import Search, check_started, verdict
 from torch_ct.methods.auto import Auto
 from torch_ct.methods.choice import MethodChoice
+from torch_ct.methods.interior.method import Interior
 from torch_ct.methods.kinks import KinkSearch
 from torch_ct.methods.method import Method, Stalled
 from torch_ct.methods.probes import Probes
@@ -116,8 +117,8 @@ class Solver:
         self.probed = False  # constraints that had no weight when they were probed may now gain some
 
     def use_auto(self) -> None:
-        if not isinstance(self.method, Auto) and self.problem.losses.split is None:
-            self.method, self.stalls = Auto(self.oracle, self.bracket, self.tolerance, None), self.stalls.restarted()
+        if not isinstance(self.method, Auto | Interior):
+            self._start_auto()
 
     def give_up_on_constraints(self) -> None:
         """End the run, once the best point is rounded and convexity is probed."""
@@ -139,6 +140,9 @@ class Solver:
     def _rebuilt(self, packed: dict[str, Any], bracket: Bracket) -> "Solver":
         shared = {"oracle": self.oracle, "problem": self.problem, "tolerance": self.tolerance, "choice": self.choice}
         return unpack(packed, shared | {"bracket": bracket}, self.start.device)
+
+    def _start_auto(self) -> None:
+        self.method, self.stalls = Auto(self.oracle, self.bracket, self.tolerance, None), self.stalls.restarted()
 
     def _phase(self, closing: bool) -> Phase:
         bracket = self.bracket
@@ -164,7 +168,10 @@ class Solver:
                 case Phase.PROBE:
                     self._probe()
         except Stalled:
-            self.search, self.kink_search = Search.STALLED, None
+            if isinstance(self.method, Interior) and self.method.has_a_rival:
+                self._start_auto()
+            else:
+                self.search, self.kink_search = Search.STALLED, None
         following = self._phase(closing)
         if following is not Phase.END:
             return following is Phase.SEARCH and self.search is not Search.MID_STEP
@@ -176,7 +183,7 @@ class Solver:
         if self.bracket.seeks_stationary_point:
             self.use_auto()  # cuts and transport need convexity
         complete = self.stalls.advance(self.method, self.bracket, self.tolerance)
-        if self.stalls.suspects_kink(self.bracket):
+        if self.stalls.suspects_kink(self.bracket) and not isinstance(self.method, Interior):
             self.kink_search, complete = KinkSearch(self.oracle, self.bracket), False
         self.search = Search.BETWEEN_STEPS if complete else Search.MID_STEP
         self.rounding.steps += complete

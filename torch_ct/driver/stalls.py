@@ -51,10 +51,8 @@ class Stalls:
         return complete
 
     def suspects_kink(self, bracket: Bracket) -> bool:
-        """The interior-point method and the search for a stationary point are exempt: each has an end of its own."""
-        losses = bracket.problem.losses
-        is_exempt = losses.smooth or losses.split is not None or bracket.seeks_stationary_point
-        return self.slow > self.kink_patience and not is_exempt
+        """The search for a stationary point is exempt, since it has an end of its own."""
+        return self.slow > self.kink_patience and not (bracket.problem.losses.smooth or bracket.seeks_stationary_point)
 
     def found_no_kink(self) -> None:
         self.kink_patience *= _KINK_BACKOFF

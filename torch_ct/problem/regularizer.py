@@ -28,8 +28,7 @@ class Ridge:
         """One strength for each run of `sizes` parameters."""
         if len(set(strengths)) == 1:
             return cls(strengths[0], anchor)
-        parts = [anchor.new_full((size,), strength) for strength, size in zip(strengths, sizes, strict=True)]
-        return cls(torch.cat(parts), anchor)
+        return cls(spread(strengths, sizes, anchor), anchor)
 
     @cached_property
     def weakest(self) -> float:
@@ -64,6 +63,11 @@ class Ridge:
         return self.solve(gradient) * self.strongest if isinstance(self.strengths, Tensor) else gradient
 
 
+def spread(strengths: Sequence[float], sizes: Sequence[int], like: Tensor) -> Tensor:
+    """A vector with one strength for each run of `sizes` entries."""
+    return torch.cat([like.new_full((size,), strength) for strength, size in zip(strengths, sizes, strict=True)])
+
+
 def decay(value: Any, name: str, with_l1: bool = False) -> float:
     """A user's strength of decay, checked. It may be zero only `with_l1`."""
     strength = number(value, name, zero=True)
@@ -80,29 +84,36 @@ def strongest_first(candidates: Iterable[Any], with_l1: bool = False) -> list[fl
     return sorted({decay(value, "weight_decay", with_l1) for value in candidates}, reverse=True)
 
 
-def checked_decays(weight_decay: Any) -> float | dict[str, float]:
-    """One strength, or a copy of a mapping from parameter names to strengths."""
-    if not isinstance(weight_decay, Mapping):
-        return decay(weight_decay, "weight_decay")
-    if others := [key for key in weight_decay if not isinstance(key, str)]:
-        raise TypeError(f"the keys of weight_decay must be parameter names; got a {type(others[0]).__name__}")
-    return {key: decay(value, f"weight_decay[{key!r}]") for key, value in weight_decay.items()}
+def checked_strengths(given: Any, name: str, may_be_zero: bool) -> float | dict[str, float]:
+    """The argument `name`: one strength, or a copy of a mapping from parameter names to strengths."""
+    if not isinstance(given, Mapping):
+        return decay(given, name, may_be_zero)
+    if others := [key for key in given if not isinstance(key, str)]:
+        raise TypeError(f"the keys of {name} must be parameter names; got a {type(others[0]).__name__}")
+    return {key: decay(value, f"{name}[{key!r}]", may_be_zero) for key, value in given.items()}
 
 
-def decay_of_each(weight_decay: Any, trained: Sequence[str], known: Sequence[str]) -> list[float]:
-    """The strength of each `trained` parameter. `known` names all of the model's, frozen ones too.
+def checked_decays(weight_decay: Any, l1: float | Mapping[str, float] = 0.0) -> float | dict[str, float]:
+    """A certifier's `weight_decay`, which may be zero if there is an `l1`."""
+    return checked_strengths(weight_decay, "weight_decay", any(l1.values()) if isinstance(l1, Mapping) else l1 > 0)
+
+
+def strength_of_each(
+    given: float | Mapping[str, float], name: str, trained: Sequence[str], known: Sequence[str],
+    default: float | None = None,
+) -> list[float]:  # fmt: skip
+    """The strength that the argument `name` gives each `trained` parameter. `known` has the frozen ones' names too.
 
     A key is a parameter's name or the end of it, so "bias" stands for "fc.bias". The longest key that fits is used.
     """
-    decays = checked_decays(weight_decay)
-    if not isinstance(decays, dict):
-        return [decays] * len(trained)
-    if unknown := [key for key in decays if not any(_names(key, name) for name in known)]:
-        raise ValueError(f"weight_decay has the key {unknown[0]!r}, which names none of {list(trained)[:20]}")
-    keys = [max((key for key in decays if _names(key, name)), key=len, default=None) for name in trained]
-    if None in keys:
-        raise ValueError(f"weight_decay has no entry for the trainable parameter {trained[keys.index(None)]!r}")
-    return [decays[key] for key in keys if key is not None]
+    if not isinstance(given, Mapping):
+        return [given] * len(trained)
+    if unknown := [key for key in given if not any(_names(key, parameter) for parameter in known)]:
+        raise ValueError(f"{name} has the key {unknown[0]!r}, which names none of {list(trained)[:20]}")
+    keys = [max((key for key in given if _names(key, parameter)), key=len, default=None) for parameter in trained]
+    if None in keys and default is None:
+        raise ValueError(f"{name} has no entry for the trainable parameter {trained[keys.index(None)]!r}")
+    return [(default or 0.0) if key is None else given[key] for key in keys]
 
 
 def _names(key: str, name: str) -> bool:

@@ -1,5 +1,6 @@
 """The user's losses as a program: recorded once, and replayed at every point at which the bounds need them."""
 
+import copy
 from collections.abc import Callable, Container, Generator, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
@@ -23,6 +24,7 @@ from torch_ct.problem.repeats import (
 from torch_ct.proof.bracket import ContradictionError
 from torch_ct.proof.compact import compacted
 from torch_ct.proof.frozen import FrozenCalls
+from torch_ct.proof.kinks import Line, TapeKinks, with_slopes
 from torch_ct.proof.mixed import MixedDtypes
 from torch_ct.proof.oracle import MEMORY_BUDGET
 from torch_ct.proof.outputs import replay_from_outputs
@@ -61,6 +63,7 @@ class Program(Losses):
         draws: Whether the code was seen to draw random numbers that may matter.
         padding_rows: Each embedding's position among the parameters, its padding row, and whether it has other uses.
         is_partial: Whether no recording is the whole of the code, so that each pass must run it.
+        slope_order: For each element of a kink, the place of its slope in a witness. Any order gives a true bound.
         rounds_points: Whether passes are made at points that the parameters can store, as some rank's must then be.
     """
 
@@ -71,6 +74,7 @@ class Program(Losses):
         self.store, self.recordings = store or Store(), 1
         self.pieces, self.scene, self.parameters, self._declared = pieces, scene, scene.parameters, declared
         self._count, self._positions, self._shares = 0, np.zeros(0, dtype=np.int64), np.zeros(0)
+        self.slope_order = np.zeros(0, dtype=np.int64)
         self._encoders = [layer for layer in scene.model.modules() if _is_frozen_encoder(layer)]
         self._trained = trained_modules(scene.model, self.parameters.tensors)
         self._generators = generators_of(scene.model, self.parameters.tensors)
@@ -133,6 +137,31 @@ class Program(Losses):
             proofs = [(index, prove(tape, device)) for index, tape in tapes if index is not None and index in indices]
         return {index: proof.obstacle for index, proof in proofs if not proof.convex}
 
+    @cached_property
+    def kinks(self) -> list[tuple[int | None, TapeKinks]]:
+        """Those of each tape. Without a proof of convexity, nothing says that lines in their place lie under it."""
+        tapes = self.tapes if self.tapes is not None and self.proof.convex else []
+        return [(index, TapeKinks.of(tape, self.parameters.device)) for index, tape in tapes]
+
+    def with_lines(self, line: Line) -> "Program":
+        """The program with `line` in place of each kink, for passes in float64."""
+        kinks, other = self.kinks, copy.copy(self)
+        other.tapes = [(index, found.replaced_by(line)) for index, found in kinks]
+        return other
+
+    def replayed(self, x: Tensor) -> Iterator[Piece]:
+        """The tapes' results, which have a graph if x requires a gradient."""
+        for index, tape in self.tapes or ():
+            yield index, tape.replay(self.parameters.split(x), keep=self._keeps_wide)
+
+    def group_of(self, index: int) -> tuple[int, float]:
+        """The group that this process's loss is part of, and its share there."""
+        return int(self._positions[index]), float(self._shares[index])
+
+    def own_weights(self, w: np.ndarray) -> np.ndarray:
+        """The weight of each of this process's losses, if the groups have the weights w."""
+        return w[self._positions] * self._shares
+
     def place(self, count: int, positions: np.ndarray, shares: np.ndarray) -> None:
         """This process's i-th loss makes up `shares[i]` of the loss of group `positions[i]`, among `count` groups."""
         self._count, self._positions, self._shares = count, positions, shares
@@ -147,7 +176,7 @@ class Program(Losses):
     def values(self, x: Tensor, wide: bool = True) -> Tensor:
         """Unless `wide`, each operation runs in the dtype in which the user's code runs it."""
         with self._pass(x, False, wide) as (_, pieces):
-            return self._sum(pieces)
+            return self.total(pieces)
 
     def values_of_outputs(self, x: Tensor) -> Tensor:
         """The float64 losses of the model's own outputs, which a loss in half precision may understate."""
@@ -155,7 +184,7 @@ class Program(Losses):
             return self.values(x)
         leaves, stored = self.parameters.split(x), self.parameters.as_stored(x)
         with self._tapes_at(x) as tapes:
-            return self._sum((index, replay_from_outputs(tape, leaves, stored)) for index, tape in tapes)
+            return self.total((index, replay_from_outputs(tape, leaves, stored)) for index, tape in tapes)
 
     def plain_values(self, x: Tensor, seed: int, autocast: bool = True) -> Tensor:
         """The losses as the user's own loop would compute them, if the model held x and nothing were watching.
@@ -166,7 +195,7 @@ class Program(Losses):
 
         def run() -> Tensor:
             with self._generators.kept():
-                return self._sum(self._plain_pieces(self.pieces, scene))
+                return self.total(self._plain_pieces(self.pieces, scene))
 
         with scene.at(x, seed), torch.set_grad_enabled(self._differentiates):
             before, state = self.parameters.read(), StoredTensors(scene.model)
@@ -194,7 +223,7 @@ class Program(Losses):
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
         totals, gradient = x.new_zeros(len(self.names)), torch.zeros_like(x)
-        own = w[self._positions] * self._shares
+        own = self.own_weights(w)
         with self._pass(self._off_zero(x), True) as (leaves, pieces):
             for index, piece in pieces:
                 _accumulate(totals, (index, piece))
@@ -203,13 +232,18 @@ class Program(Losses):
                 del piece
         return self.placed(totals), gradient
 
+    def lowered(self, x: Tensor, w: np.ndarray, slopes: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        if len(slopes) != len(self.slope_order) or not self.kinks:
+            return super().lowered(x, w, slopes)
+        return self.values(x), *self.with_lines(with_slopes(x.new_tensor(slopes[self.slope_order]))).weighted(x, w)
+
     def respond(self, x: Tensor, choose: Choice) -> tuple[Tensor, Tensor] | None:
         if not self._is_vector:
             return None
         with self._pass(self._off_zero(x), True) as (leaves, pieces):
             ((_, piece),) = pieces
             losses = self.placed(piece.detach().to(x.device).double())
-            weights = choose(losses.cpu().numpy())[self._positions] * self._shares
+            weights = self.own_weights(choose(losses.cpu().numpy()))
             return losses, self._gradient(piece, leaves, piece.new_tensor(weights))
 
     def jacobian(self, x: Tensor, in_float32: bool) -> tuple[Tensor, Tensor]:
@@ -379,7 +413,8 @@ class Program(Losses):
         beside = _BESIDE_ZERO * torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).square().sin()
         return torch.where(x.any(), x, beside)  # a branch would wait for the device
 
-    def _sum(self, pieces: Iterable[Piece]) -> Tensor:
+    def total(self, pieces: Iterable[Piece]) -> Tensor:
+        """This rank's share of each group's loss, without a graph."""
         return self.placed(self._totals(pieces))
 
     def _totals(self, pieces: Iterable[Piece]) -> Tensor:

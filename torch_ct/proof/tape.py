@@ -4,9 +4,10 @@ Each step makes new values and changes none, so a tape has no aliases. A view is
 write to a part of a tensor is a step that makes the whole of it anew.
 """
 
+import copy
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
@@ -169,11 +170,18 @@ class Tape:
 
     def __init__(self, output: Read | Constant) -> None:
         self.output = output
+        self._stand_ins: Mapping[Step, Callable[..., Tensor]] = {}
         self.steps = sorted(_behind(output, through_fences=True)[0], key=lambda step: step.time)
 
     def leaves(self, through_fences: bool = True) -> set[int]:
         """The positions of the parameters on which the output depends."""
         return _behind(self.output, through_fences)[1]
+
+    def with_stand_ins(self, functions: Mapping[Step, Callable[..., Tensor]]) -> "Tape":
+        """A tape whose replays give the arguments of these steps to other functions."""
+        other = copy.copy(self)
+        other._stand_ins = functions
+        return other
 
     def reads(self) -> Iterator[Read | Constant]:
         for step in self.steps:
@@ -224,7 +232,8 @@ class Tape:
             if wide and step.name in _VENDOR_BATCH_NORMS:
                 results[step] = torch.native_batch_norm(*args)
                 continue
-            results[step] = step.run(args, kwargs)
+            stand_in = self._stand_ins.get(step)
+            results[step] = step.run(args, kwargs) if stand_in is None else (stand_in(*args, **kwargs),)
         return fetch(self.output), results
 
     @cached_property

@@ -176,6 +176,9 @@ _SELECTIONS = ("index", "index_select", "gather", "take", "masked_select", "repe
 _SUMS = ("sum", "mean", "cumsum", "trace", "_adaptive_avg_pool2d")
 _RESAMPLINGS = ("avg_pool2d", "upsample_nearest2d", "upsample_linear1d", "upsample_bilinear2d", "upsample_bicubic2d")
 
+# These are linear only while one factor is constant.
+PRODUCTS = ("mul", "div", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv", "_sparse_addmm", "linear")
+
 LINEAR_RULES: dict[str, Rule] = {
     "clone": lambda source, **_: flags_of(source),
     "_to_copy": lambda source, **_: flags_of(source),

@@ -1,6 +1,6 @@
 """Apply the rules to each step of a tape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +32,19 @@ class _Found:
 
 def prove(tape: Tape, device: torch.device) -> Proof:
     """Whether every element of the output is convex in the parameters, at all their values. `device` does the work."""
+    operand, known = _traced(tape, device)
+    result = operand(tape.output)
+    if isinstance(result, Term) and isinstance(tape.output, Read) and has(result.flags, CURVES_DOWN).any():
+        return Proof(False, known(tape.output.value).obstacle)
+    return Proof(True)
+
+
+def operands_of(tape: Tape, device: torch.device) -> Callable[[Any], Any]:
+    """A function from any argument on the tape to what the rules get for it: a `Term`, if it depends on parameters."""
+    return _traced(tape, device)[0]
+
+
+def _traced(tape: Tape, device: torch.device) -> tuple[Callable[[Any], Any], Callable[[Value], _Found]]:
     found: dict[Step, _Found] = {}
     constants: dict[Step | None, Sequence[Tensor]] = {}  # autocast's copies of constants
 
@@ -67,10 +80,7 @@ def prove(tape: Tape, device: torch.device) -> Proof:
             earlier = (read for read in reads if _distance_from_convex(operand(read).flags) >= distance)
             obstacle = next((known(read.value).obstacle for read in earlier), step.caller)
         found[step] = _Found(term, obstacle)
-    result = operand(tape.output)
-    if isinstance(result, Term) and isinstance(tape.output, Read) and has(result.flags, CURVES_DOWN).any():
-        return Proof(False, known(tape.output.value).obstacle)
-    return Proof(True)
+    return operand, known
 
 
 def _apply_rule(name: str, args: list[Any], kwargs: dict[str, Any]) -> Term:
