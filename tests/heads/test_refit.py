@@ -85,7 +85,7 @@ def test_every_option_of_fit_head_is_a_keyword_with_the_same_default():
 @pytest.mark.parametrize(
     "options",
     [
-        {"loss": "hinge"},
+        {"loss": "hinged"},
         {"tol": -1},
         {"weight_decay": [1, 2]},
         {"method": "newton"},

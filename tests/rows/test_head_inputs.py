@@ -152,7 +152,7 @@ BAD = [
     ({"weight_decay": 0}, "weight_decay"),
     ({"weight_decay": [1e-2, 1e-3]}, "validation"),
     ({"tol": -1.0}, "tol"),
-    ({"loss": "hinge"}, "loss must be"),
+    ({"loss": "hinged"}, "loss must be"),
     ({"loss": "logistic"}, "two classes"),
     ({"loss": torch.nn.functional.cross_entropy}, "one loss per row"),
     ({"loss": lambda z, t: (z[:, :1] - t).square().mean(1), "targets": X[:, 0]}, "mixes rows"),
