@@ -1,10 +1,13 @@
 PYTHON ?= python3
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(1)/bin/pytest -q -n 2
 
-.PHONY: demo test test-lowest
+.PHONY: demo docs test test-lowest
 
 demo: .venv/demo.installed
 	.venv/bin/python -m examples.demo
+
+docs: .venv/docs.installed
+	.venv/bin/mkdocs build
 
 # `make test DEVICE=cuda`, or mps, runs the entry points' tests on that device instead.
 ifneq ($(origin DEVICE),command line)

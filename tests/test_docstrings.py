@@ -1,4 +1,4 @@
-"""Each exported name explains itself in `help()`."""
+"""The docstrings are the API reference, so each exported name must explain itself in full."""
 
 import dataclasses
 import doctest
@@ -6,21 +6,63 @@ import enum
 import inspect
 import re
 from collections.abc import Mapping
+from pathlib import Path
 
 import pytest
 
 import torch_ct
+from torch_ct.sklearn import WorstGroupClassifier
 
-DOCUMENTED = {name: getattr(torch_ct, name) for name in torch_ct.__all__}
-DOCUMENTED["from_loader"] = torch_ct.GroupDROCertifier.from_loader
+REFERENCE = (Path(__file__).parents[1] / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
+EXPORTED = {name: getattr(torch_ct, name) for name in torch_ct.__all__}
+EXPORTED["sklearn.WorstGroupClassifier"] = WorstGroupClassifier
+# torch's own hooks, and an attribute that its class describes.
+NEED_NO_DOCSTRING = {
+    "Readout.forward",
+    "Readout.train",
+    "Readout.extra_repr",
+    "Readout.layers",
+    "GroupDROLoss.extra_repr",
+}
 
 
-def described(text):
-    """The names that begin an entry, as in `name: ...` or `one, other: ...`."""
-    return {name for names in re.findall(r"^ +\**([\w, ]+):", text, re.MULTILINE) for name in names.split(", ")}
+def public_members():
+    """The methods and properties that the package defines, of the classes whose members the reference shows."""
+    for name, kind in EXPORTED.items():
+        if inspect.isclass(kind) and f"torch_ct.{name}\n    options: {{ members: false" not in REFERENCE:
+            for key, member in inspect.getmembers(kind):
+                function = member.fget if isinstance(member, property) else member
+                is_ours = inspect.isroutine(function) and str(getattr(function, "__module__", "")).startswith(
+                    "torch_ct"
+                )
+                if is_ours and (key == "__call__" or key[0] != "_") and f"{name}.{key}" not in NEED_NO_DOCSTRING:
+                    yield f"{name}.{key}", function
 
 
-@pytest.mark.parametrize("name", DOCUMENTED)
+DOCUMENTED = EXPORTED | dict(public_members())
+
+
+def arguments_of(value):
+    """What a user passes to it or, for a result, reads from it."""
+    if isinstance(value, enum.EnumType) or (inspect.isclass(value) and issubclass(value, Mapping)):
+        return {}  # users never build these
+    arguments = inspect.signature(value).parameters
+    return {name: argument for name, argument in arguments.items() if name != "self" and name[0] != "_"}
+
+
+def entries(text, section):
+    """The names that begin the entries of a section, as in `name: ...` or `one, other: ...`."""
+    body = "".join(re.findall(rf"^{section}:\n((?: .*\n|\n)*)", inspect.cleandoc(text) + "\n", re.MULTILINE))
+    starts = re.findall(r"^    ([\w*][\w*, ]*): \S", body, re.MULTILINE)
+    return [name.lstrip("*") for names in starts for name in names.split(", ")]
+
+
+@pytest.mark.parametrize("name", EXPORTED)
+def test_the_reference_shows_it(name):
+    assert f"\n::: torch_ct.{name}\n" in REFERENCE
+
+
+@pytest.mark.parametrize("name", [name for name in DOCUMENTED if name in EXPORTED or name.endswith("from_loader")])
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(DOCUMENTED[name].__doc__, {}, name, None, None)
@@ -29,17 +71,19 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)
-def test_every_argument_is_named_and_described(name):
+def test_every_argument_is_described_once(name):
     value = DOCUMENTED[name]
-    if isinstance(value, enum.EnumType) or (inspect.isclass(value) and issubclass(value, Mapping)):
-        arguments = {}  # users never build these
-    else:
-        arguments = inspect.signature(value).parameters
-    if name == "from_loader":  # its **options are for the constructors of subclasses
-        constructor = inspect.signature(torch_ct.GroupDROCertifier).parameters
-        assert constructor.keys() - arguments.keys() == {"group_losses", "group_sizes"}
-    else:
-        assert not any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
-    public = {argument for argument in arguments if not (dataclasses.is_dataclass(value) and argument.startswith("_"))}
-    assert public - described(value.__doc__) == set()
-    assert inspect.isclass(value) or "Returns:" in value.__doc__
+    assert value.__doc__
+    is_result = dataclasses.is_dataclass(value) and "Args:" not in value.__doc__
+    assert sorted(entries(value.__doc__, "Attributes" if is_result else "Args")) == sorted(arguments_of(value))
+    assert name not in EXPORTED or inspect.isclass(value) or "Returns:" in value.__doc__
+
+
+@pytest.mark.parametrize("name", EXPORTED)
+def test_no_argument_hides_in_keywords(name):
+    assert not any(argument.kind is argument.VAR_KEYWORD for argument in arguments_of(EXPORTED[name]).values())
+
+
+def test_from_loader_names_the_options_of_the_constructor():
+    constructor, from_loader = map(arguments_of, (torch_ct.GroupDROCertifier, torch_ct.GroupDROCertifier.from_loader))
+    assert constructor.keys() - from_loader.keys() == {"group_losses", "group_sizes"}

@@ -27,7 +27,7 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
     """Logistic regression that is tuned for its worst group's accuracy on unseen rows, and certified.
 
     The groups are `sensitive_features` crossed with `y`, named as `("Female", ">50K")`, or else the classes alone.
-    Prediction needs no attribute.
+    Prediction needs no attribute. It is `fit_head(tune=True)` as a scikit-learn classifier, so it also has `score`.
 
     Args:
         weight_decay: One or more candidates for the strength of the ridge. By default it is searched for freely.
@@ -44,7 +44,7 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
         certificate_, report_: Its certificate, and its report on each group.
         classes_, coef_, intercept_, n_features_in_, feature_names_in_: As in `LogisticRegression`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from torch_ct.sklearn import WorstGroupClassifier
         >>> X = np.linspace(-1, 1, 80)[:, None]
@@ -68,9 +68,15 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, sensitive_features: Any = None, ids: Any = None
     ) -> Self:
-        """`sensitive_features` holds a label for each row, or has several columns, whose combinations count.
+        """Tune, fit and certify the classifier.
 
-        Rows with one entry in `ids`, such as a patient's, are held out together, as by `folds=ids` in `fit_head`.
+        Args:
+            X: Rows x columns: an array, a data frame or a sparse matrix.
+            y: Each row's class.
+            sample_weight: A weight for each row.
+            sensitive_features: A label for each row, or several columns, whose combinations count.
+            ids: An id for each row, such as a patient's. Rows with one id are held out together, as by `folds=ids` in
+                `fit_head`.
         """
         warn_if_misaligned(X=X, y=y, sensitive_features=sensitive_features, sample_weight=sample_weight, ids=ids)
         rows, y = self._validated(X, y, ensure_min_samples=2)
@@ -97,17 +103,29 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's class."""
+        """Each row's class.
+
+        Args:
+            X: New rows, with the columns that `fit` had.
+        """
         rows = self._rows(X)
         return self.head_fit_.predict(rows).astype(self.classes_.dtype)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Rows x `classes_`. They reflect the weights that the fit gave to the groups, so they are not calibrated."""
+        """Rows x `classes_`. They reflect the weights that the fit gave to the groups, so they are not calibrated.
+
+        Args:
+            X: New rows, with the columns that `fit` had.
+        """
         rows = self._rows(X)
         return self.head_fit_.predict_proba(rows)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Each class's logit or, for two classes, the second's less the first's."""
+        """Each class's logit or, for two classes, the second's less the first's.
+
+        Args:
+            X: New rows, with the columns that `fit` had.
+        """
         scores = self._rows(X) @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 

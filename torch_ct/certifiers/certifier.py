@@ -150,7 +150,11 @@ class Certifier(torch.optim.Optimizer):
         return result.certificate.upper
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clear `.grad`, which a certifier never reads. Warns if the loop that calls this is not calling `step`."""
+        """Clear `.grad`, which a certifier never reads. Warns if the loop that calls this is not calling `step`.
+
+        Args:
+            set_to_none: As in `torch.optim.Optimizer`.
+        """
         is_idle = all(tensor.grad is None for tensor in self.param_groups[0]["params"])
         self._skips.count = self._skips.count + 1 if is_idle else 0
         if self._skips.count == _SKIPS_TO_WARN:

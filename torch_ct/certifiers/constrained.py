@@ -56,32 +56,28 @@ class ConstrainedCertifier(Certifier):
     grad. The bounds are on that sum plus a price for each violation: the violation times a cap on its multiplier. So
     `lower` holds for every model that meets the constraints.
 
+    It is a `torch.optim.Optimizer`. Call `solve()`, or `step()` until `done`.
+
     Args:
         model: The module to train. It is evaluated in eval mode.
-        objective: A closure that takes no argument and returns the loss, or yields pieces that sum to it.
+        objective: A closure that takes no argument and returns the loss, or yields pieces that sum to it. The
+            certificate reports that loss as "objective".
         constraints: A mapping from a name to `(closure, bound)`, which asks for `closure() <= bound`. The closure may
             return a tensor of any shape, and the bound, a number or a tensor of that shape, then holds for each entry.
-            A tuple `(low, high)` bounds both sides, which needs a closure that is affine in the parameters.
-        weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
-        max_multiplier: A fixed cap, so that a constraint which costs more to meet is violated. By default the caps rise
-            until every constraint holds, or the run ends `infeasible`.
+            A tuple `(low, high)` bounds both sides, which needs a closure that is affine in the parameters. A side that
+            is None or infinite is no limit.
+        weight_decay, anchor, method_options, smoothness, oracle_error: As in `GroupDROCertifier`.
+        max_multiplier: A fixed cap, which is the price of a violation: a constraint that costs more to meet is
+            violated. By default the caps rise until every constraint holds, or the run ends `infeasible`.
         l1: Adds `l1 * |x|.sum()` to the objective, as in `GroupDROCertifier`.
-        tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`, and the constraints hold.
-        rtol: The relative part of that tolerance.
+        tol, rtol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`, and the constraints hold.
         feasibility_tol: The largest violation that counts as holding, in each constraint's own units.
-        anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
         method: "auto", or the paper's "transport".
-        method_options: Settings of the paper's method.
-        smoothness: A bound on the losses' curvature, for the paper's method. It is estimated otherwise.
-        oracle_error: A bound on the error of each loss, if the closures are inexact. Both bounds allow for it.
         group_sizes: With a `process_group`, this rank's number of rows for "objective" and for each constraint.
         writer: A TensorBoard `SummaryWriter` for the bounds, multipliers and violations.
         process_group: The ranks over which the rows are spread. Each closure returns the mean over its rank's rows.
 
-    Returns:
-        A `torch.optim.Optimizer`. Call `solve()`, or `step()` until `done`.
-
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_ct import ConstrainedCertifier
         >>> model = torch.nn.Linear(1, 1, bias=False)

@@ -24,34 +24,48 @@ class GroupDROCertifier(Certifier):
     that requires grad, biases included. There is no learning rate. A lower bound needs losses that are convex in x; any
     other model is trained to a stationary point.
 
+    It is a `torch.optim.Optimizer`. Construction records the closures, and tries to prove them convex. Then call
+    `solve()`, or `step()` until `done`.
+
     Args:
         model: The module to train. It is evaluated in eval mode.
         group_losses: A mapping from group name to closure, a sequence of closures, or one closure that returns all the
             losses as a vector. A closure takes no argument, and returns its loss without calling `backward`, or yields
             pieces that sum to it.
-        weight_decay: The strength of the ridge, above zero: one number, or a mapping from parameter names to numbers.
-            A key may be the end of a name, so "bias" stands for "fc.bias".
+        weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers. A key may be
+            the end of a name, so "bias" stands for "fc.bias". The lower bound rests on it, so it must be positive,
+            unless `l1` is. It may be set later.
         tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
         rtol: The relative part of that tolerance.
         l1: Adds `l1 * |x|.sum()`, which makes some entries exactly zero. One number is for every parameter, and a
             mapping only for those that it names. `weight_decay` may then be 0.
         uncertainty: A `CVaR`, `ChiSquarePenalty`, `L1Penalty` or `KLPenalty`, which replaces the worst group by a
             milder worst-case mixture of groups.
-        offsets: A number added to each group's loss, as a mapping by name or a sequence.
-        anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
-        method: "auto", or the paper's "transport" or "two_point".
-        method_options: Settings of the paper's methods.
-        smoothness: A bound on the losses' curvature, for the paper's methods. They estimate it otherwise.
-        oracle_error: A bound on the error of each loss, if the closures are inexact. Both bounds allow for it.
-        group_sizes: Each group's number of rows, which gives `uncertainty` its default reference. With a
-            `process_group` it is required, and counts this rank's rows.
+        offsets: A number for each group, added to its loss: a sequence, or a mapping that may leave groups out.
+        anchor: The point toward which the ridge pulls: a module, a state dict, a list of tensors or a flat vector. It
+            is copied. The default is zero.
+        method: "auto", or the paper's "transport" or "two_point", which need far more passes.
+        method_options: The settings of the paper's methods. For "transport":
+
+            - `variant`: "practical" (the default), "geometric" or "stated".
+            - `block_length`, the gradient steps under one choice of weights: an integer, or the paper's rule.
+            - `centre`, how the next weights are chosen: "analytic" (the default), "centroid" or "hit_and_run".
+
+            For "two_point":
+
+            - `coupling`, how strongly the weights react to x (the paper's χ): 1.0 by default. It rises if evaluations
+              contradict it.
+            - `inner`, how the worst weights are found: "closed_form" where there is one, or "cutting_planes".
+        smoothness: For the paper's methods, the most that the objective curves. It is estimated otherwise, and a wrong
+            value costs only time.
+        oracle_error: A bound on the error of each loss, if your code is inexact. Both bounds widen by it.
+        group_sizes: Each group's number of rows, which gives `uncertainty` its default reference. A mapping also names
+            the entries of a closure that returns a vector. With a `process_group` it is required, and counts this
+            rank's rows.
         writer: A TensorBoard `SummaryWriter` for the bounds, losses and weights.
         process_group: The ranks over which the rows are spread. Each closure returns the mean over its rank's rows.
 
-    Returns:
-        A `torch.optim.Optimizer`. Call `solve()`, or `step()` until `done`.
-
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_ct import GroupDROCertifier
         >>> model, x = torch.nn.Linear(1, 1), torch.tensor([[0.0], [1.0]])
@@ -126,28 +140,19 @@ class GroupDROCertifier(Certifier):
             loss_fn: `loss_fn(outputs, targets)` returns one loss per row, as with `reduction="none"`. With a label for
                 each token, it also averages or sums each row's tokens. A loss for each element of floating-point
                 targets, as in multi-label classification, is averaged over the row.
-            weight_decay: The strength of the ridge: one number, or a mapping from parameter names to numbers.
+            weight_decay, tol, rtol, l1, offsets, anchor: As in `GroupDROCertifier`.
             unpack: A function from a batch to `(inputs, targets, groups)`.
             ignore_index: A label to leave out, as in `refit_head`. `loss_fn` then returns a loss for each label, and a
                 group's loss is the mean over its other labels. By default every row counts, whatever its loss.
-            tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
-            rtol: The relative part of that tolerance.
-            l1: The strength of an l1 penalty: one number, or a mapping such as `{"weight": 1e-3}`.
-            uncertainty: A milder adversary than the worst group. Its default reference is the groups' shares of rows.
-            offsets: A number added to each group's loss, as a mapping by label or a sequence.
-            anchor: The point that the ridge pulls towards, as a module or a `state_dict`. The default is zero.
-            method: "auto", or the paper's "transport" or "two_point".
-            method_options: Settings of the paper's methods.
-            smoothness: A bound on the losses' curvature, for the paper's methods.
-            oracle_error: A bound on the error of each group's loss. Both bounds allow for it.
-            writer: A TensorBoard `SummaryWriter` for the bounds, losses and weights.
+            uncertainty: As in `GroupDROCertifier`. Its default reference is the groups' shares of the rows.
+            method, method_options, smoothness, oracle_error, writer: As in `GroupDROCertifier`.
             process_group: The ranks over which the rows are spread. Each rank passes a loader of its own shard.
             **options: Further arguments for the constructor of a subclass.
 
         Returns:
             The certifier. The loader has been read twice, to count the groups and to check the losses.
 
-        Example:
+        Examples:
             >>> import torch
             >>> from torch_ct import GroupDROCertifier
             >>> x = torch.linspace(-1, 1, 12)[:, None]

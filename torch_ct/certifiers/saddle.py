@@ -36,7 +36,7 @@ class SaddleResult:
             float64.
         certificate: The bounds on the saddle value.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_ct import Box, solve_saddle
         >>> result = solve_saddle(lambda x, y: x @ x / 2 + y @ (1 - x), torch.zeros(1), Box([0], [5]), 1.0)
@@ -76,13 +76,10 @@ def solve_saddle(
         domain: The set of y: a `Simplex`, a `Box` or a `Polytope`.
         strong_convexity: A number mu such that `f(x, y) - mu/2 |x|^2` is convex in x for every y. The lower bound rests
             on it; one that is too small only costs time.
-        smoothness: A bound on the curvature of f in x. It is estimated otherwise.
         project: The exact Euclidean projection onto a convex set in which x must lie. It is tested at a few points.
-        tol: The run is certified once `upper - lower <= max(tol, rtol * |upper|)`.
-        rtol: The relative part of that tolerance.
-        method: "auto", or the paper's "transport" or "two_point".
-        method_options: Settings of the paper's methods, such as `{"coupling": 1.0}` for "two_point".
-        best_response: A closed form for the y that maximizes `f(x, y)`, which "two_point" tries first.
+            With it, "auto" is "transport".
+        tol, rtol, method, method_options, smoothness: As in `GroupDROCertifier`.
+        best_response: For "two_point": a function from x to the y that maximizes `f(x, y)`. It is checked, not trusted.
         oracle_error: A bound on the error of f's values, if it is inexact. Both bounds allow for it.
         max_passes: The most evaluations of f.
         max_seconds: The most time to spend.
@@ -91,7 +88,7 @@ def solve_saddle(
     Returns:
         A `SaddleResult` with x, y and the certificate. A result that is not certified comes with a warning.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_ct import Simplex, solve_saddle
         >>> points = torch.tensor([[0.0, 0.0], [2.0, 0.0]], dtype=torch.float64)

@@ -57,7 +57,7 @@ class Box(Domain):
         low: The least value of each entry. One number is repeated to the length of `high`.
         high: The greatest value of each entry. One number is repeated to the length of `low`.
 
-    Example:
+    Examples:
         >>> import torch_ct
         >>> torch_ct.Box(0, [1, 2])
         Box([0.0, 0.0], [1.0, 2.0])
@@ -133,7 +133,7 @@ class Simplex(CappedSimplex):
     Args:
         n: The number of weights.
 
-    Example:
+    Examples:
         The point that is nearest to the farther of 0 and 4:
 
         >>> import torch, torch_ct
@@ -163,7 +163,7 @@ class Polytope(Domain):
         A: A row for each inequality. Write an equality as two opposite rows.
         b: The limit of each row.
 
-    Example:
+    Examples:
         >>> import torch_ct
         >>> torch_ct.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])  # a triangle
         Polytope([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], [0.0, 0.0, 1.0])

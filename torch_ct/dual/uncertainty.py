@@ -37,9 +37,10 @@ class CVaR(Uncertainty):
 
     Args:
         alpha: Above 0 and at most 1. At 1 the objective is the mean loss, and near 0 the worst group's.
-        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows,
+            or of the total row weight under `sample_weight` or `class_weight`. It is uniform where those are not known.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.CVaR(0.625))
@@ -64,9 +65,9 @@ class ChiSquarePenalty(Uncertainty):
 
     Args:
         nu: Positive. The larger it is, the nearer the objective is to the mean loss.
-        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+        reference: The distribution p, as in `CVaR`.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.ChiSquarePenalty(2.0))
@@ -86,9 +87,9 @@ class L1Penalty(Uncertainty):
 
     Args:
         rho: Positive. A group gains weight only if its loss exceeds another's by twice this.
-        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+        reference: The distribution p, as in `CVaR`.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.L1Penalty(0.1))
@@ -108,9 +109,9 @@ class KLPenalty(Uncertainty):
 
     Args:
         tau: Positive. The weights are p times `exp(loss / tau)`, normalized.
-        reference: The distribution p, by group label or in the groups' order. The default is their shares of the rows.
+        reference: The distribution p, as in `CVaR`.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X, y, groups = torch.ones(400, 1), [0.0] * 300 + [1.0] * 100, ["a"] * 300 + ["b"] * 100
         >>> fit = torch_ct.fit_head(X, y, groups, "mse", uncertainty=torch_ct.KLPenalty(1.0))

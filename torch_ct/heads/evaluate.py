@@ -78,7 +78,7 @@ def evaluate(
     Returns:
         An `Evaluation`, which maps each group to its figures and prints as a table.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> logits, labels = torch.tensor([[2.0, 0.0]]).repeat(100, 1), (torch.arange(100) >= 90).long()
         >>> torch_ct.evaluate(torch.nn.Identity(), [(logits, labels, ["north"] * 60 + ["south"] * 40)])

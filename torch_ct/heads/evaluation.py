@@ -22,13 +22,14 @@ class EvaluationRow:
     Attributes:
         size: The number of rows, or of labelled tokens or pixels.
         loss: Their mean loss; NaN if there are none.
-        accuracy: The share of their labels that the model gets right. None for regression and for soft labels.
+        accuracy: The share of their labels that the model gets right. None for regression, soft labels and empty
+            groups.
         interval: The low and the high end of the confidence interval of the group's true accuracy, or None.
         worst: Whether no group has a lower accuracy or, without accuracies, a higher loss.
-        rates: The accuracy and, for two classes, the other rates of `Limit` by name, each with `value` and `interval`.
+        rates: The accuracy and, for two classes, the other rates of `Limit` by name, each as a `Rate`.
         coverage: With `loss="quantile"`, the share of the targets that are at most the model's output.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> batch = torch.tensor([2.0, -1.0, 3.0, 1.0]), torch.tensor([1, 0, 1, 0]), ["north"] * 4
         >>> row = torch_ct.evaluate(torch.nn.Identity(), [batch])["north"]
@@ -50,11 +51,11 @@ class Evaluation(GroupTable[EvaluationRow]):
 
     Attributes:
         accuracy: The accuracy over all rows that are in a group, each counted once; None if they have none.
-        confidence: The least chance that all the intervals hold at once.
-        rates: Each group's rates. They print as a table, and `check(limits)` judges them.
-        positive: The class that those rates count, of two. `with_positive(label)` gives a report that counts the other.
+        confidence: The least chance that the intervals of one rate hold for all groups at once.
+        classes: The labels, if there are two classes. Otherwise None.
+        positive: The one of them that the rates count.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> batch = torch.tensor([2.0, -1.0, 3.0, 1.0]), torch.tensor([1, 0, 1, 0]), ["a", "a", "b", "b"]
         >>> report = torch_ct.evaluate(torch.nn.Identity(), [batch])

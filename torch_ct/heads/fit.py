@@ -82,19 +82,21 @@ def fit_head(
         features: Rows x columns: a tensor, array, data frame (pandas, polars, Arrow), column of lists, sparse matrix
             or memory map. With a target for each token or pixel, examples x tokens x columns or examples x columns x
             height x width.
-        targets: A class label for each row; one-hot rows or probabilities; for "logistic" or "hinge", rows x labels
-            with NaN for unknown; or numbers.
+        targets: A class label of any type for each row; one-hot rows or probabilities; for "logistic" or "hinge", rows
+            x labels with NaN for unknown; or numbers.
         groups: A label for each row or example; several columns of attributes, whose combinations are the groups; or
             a boolean rows x groups matrix, in which groups may overlap and a row in none is ignored.
         loss: "cross_entropy", "logistic", "hinge", "mse", "mae", "quantile", or a function of `(outputs, targets)` with
             a loss for each row. A function gets floats as they are, and other labels as positions in `classes`, with an
             output for each. If it takes only one output, it gets integers as they are. It is traced to prove that it is
             convex.
-        weight_decay: The strength of the ridge. With `validation`, a sequence of candidates, or a number that stands
-            for 13 of them, from 100,000 times it down to a tenth of it. With `tune`, what you give are the only
-            candidates, and by default it is searched for freely.
+        weight_decay: The strength of the ridge. The lower bound rests on it, so it must be positive, unless `l1` is.
+            Left out, it is 1e-4, but with `tune` it is searched for. What you pass with `tune`, even 1e-4, are the only
+            candidates: a number or a sequence. With `validation` and no `tune`, a sequence holds the candidates, and a
+            number stands for 13 of them, from 100,000 times it down to a tenth of it.
         bias: Whether the head has a bias.
-        quantile: The level q of `loss="quantile"`, which is `max(q * r, (q - 1) * r)` for `r = target - output`.
+        quantile: The level q of `loss="quantile"`, above 0 and below 1. That loss is `max(q * r, (q - 1) * r)` for `r =
+            target - output`.
         l1: Adds `l1 * weight.abs().sum()`, which makes some weights exactly zero. `weight_decay` may then be 0.
         tune: Choose the columns' scaling, `weight_decay` and `offsets` for the best worst-group accuracy on unseen
             rows, from held-out predictions. For regression, multi-label targets and your own loss, it is the
@@ -117,23 +119,26 @@ def fit_head(
         adjustment: Adds `adjustment / sqrt(n)` to the offset of a group of n rows.
         sample_weight: A weight for each row or example. A group's loss is the weighted mean over its rows.
         class_weight: "balanced", or a weight for each class, as a sequence or a mapping. Absent classes are ignored.
-        label_smoothing: As in `F.cross_entropy`, for the "cross_entropy" and "logistic" losses.
+        label_smoothing: As in `F.cross_entropy`, also with `class_weight`. Under "logistic", targets move toward 1/2.
+            No other loss takes it.
         standardize: Put the ridge on the weights of columns with mean 0 and deviation 1. The scaling is folded into
             the head, which takes raw features. Sparse features, or a head without a bias, are scaled but not centred.
-        anchor: The head toward which the ridge pulls: an `nn.Linear`, its state dict or its tensors. The default is 0.
+        anchor: The head toward which the ridge pulls: an `nn.Linear`, its state dict, a list of its tensors or a flat
+            vector. It is copied. The default is zero.
         init: The head from which the search starts, in the same forms. The default is `anchor`.
         classes: The label of each output. The default is the sorted labels that occur, or the names of the columns.
-        ignore_index: Rows with this label add no class and no loss. None turns that off. In regression, -100 is a
-            value like any other, unless you pass it here yourself.
+        ignore_index: Rows with this label, by default -100, add no class and no loss. None turns that off. In
+            regression, -100 is a value like any other, unless you pass it here yourself.
         num_outputs: The width of the head, where the targets do not settle it. Integer labels then stand for outputs
             0, 1, 2, ..., whichever of them occur.
-        dtype: The head's. The default is that of a floating tensor, and otherwise float32 or float64, as fits the data.
+        dtype: The head's. The default is that of the features; float32 for a NumPy float16 array, and float64 for
+            integers where the device has it.
         validation: `(features, targets, groups)`, on which `weight_decay` is chosen: by worst-group accuracy if each
             row has one class, and otherwise by worst-group loss. A data frame's columns are matched by name.
             With `tune`, these rows do the scoring instead of folds.
-        method, method_options: "auto", or one of the paper's methods by name; and that method's settings.
-        smoothness: A bound on the curvature of the losses, for the paper's methods.
+        method, method_options, smoothness: As in `GroupDROCertifier`.
         max_passes: The most passes over the data, for each candidate `weight_decay`. With `tune`, for the whole call.
+            Every pass counts, but a call always makes enough of them to have a bound.
         max_seconds: The same in seconds.
         writer: A TensorBoard `SummaryWriter`, which gets the bounds and each group's loss and weight.
         process_group: Each rank passes its own rows, and all get the same result.
@@ -142,7 +147,7 @@ def fit_head(
         A `HeadFit` with the head, its certificate and a report on each group. If the fit is not certified, its bounds
         still hold, and a warning says why.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X = torch.linspace(-1, 1, 40)[:, None]
         >>> labels = ["low"] * 20 + ["high"] * 20

@@ -27,7 +27,7 @@ from torch_ct.rows.scaling import raw_layout
 
 
 class HeadGap:
-    """Call it once an epoch for a certified bound on what `refit_head` could gain at that moment.
+    """A monitor of training. Call it once an epoch for a certified bound on what `refit_head` could gain then.
 
     The objective is the worst group's loss plus `weight_decay/2` times the head's squared norm, on the features that
     the model now gives. A call returns the head's objective, in float64, minus a lower bound on that of every head. So
@@ -47,10 +47,7 @@ class HeadGap:
         bias_decay: The ridge on the bias, if it is not `weight_decay`.
         process_group: Each rank passes a loader over its own rows, and every rank makes each call.
 
-    Returns:
-        A function of an optional step, which returns the gap as a float.
-
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
@@ -100,7 +97,14 @@ class HeadGap:
         self._next_step = 0
 
     def __call__(self, step: int | None = None) -> float:
-        """Return the head gap, and log it at `step`, which by default counts the calls."""
+        """Measure the head gap, and log it.
+
+        Args:
+            step: Where to log it. The default counts the calls.
+
+        Returns:
+            The most that any head could lower the objective.
+        """
         rows = self._network.read(self._batches)
         present, ignored = rows.head.read(), self._network.ignore_index
         self._network.witness(rows, present)

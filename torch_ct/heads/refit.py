@@ -74,9 +74,9 @@ def refit_head(
             DDP, but not sharded.
         loader: The training examples, each once, in any form that `extract_features` takes. With a label per token or
             pixel, each label is a row, and an example's group applies to all of its rows.
-        weight_decay, tune, floors, limits, bias_decay, standardize, uncertainty, offsets, adjustment: As in `fit_head`.
+        weight_decay: As in `fit_head`. Left out, it is 1e-4, but with `tune` it is searched for.
+        tune, floors, limits, bias_decay, standardize, uncertainty, offsets, adjustment, quantile, l1: As in `fit_head`.
         class_weight, label_smoothing, init, tol, rtol, method, method_options, smoothness, writer: As in `fit_head`.
-        quantile, l1: As in `fit_head`.
         max_passes, max_seconds: The budget of the fit, as in `fit_head`. The extraction is not counted.
         folds: With `tune`, as in `fit_head`. Ids, a splitter and indices are about the examples, in the order of a
             loader that does not shuffle. An example's tokens are always held out together.
@@ -92,10 +92,11 @@ def refit_head(
             A function gets the log-probabilities of a model that returns them.
         classes: The label of each output. The default is 0, 1, 2, ..., whichever of them occur in the data. For
             labels that are text, it is a Hugging Face model's `id2label`, which afterwards follows the new head.
-        ignore_index: Rows with this label are left out. For a Hugging Face segmenter, the default stands for its
-            `semantic_loss_ignore_index`.
-        unpack: A function from a batch to `(inputs, targets, groups)`.
-        cache: A folder for the features, as in `extract_features`. A new head does not invalidate it.
+        ignore_index: Rows with this label, by default -100, are left out. For a Hugging Face segmenter, the default
+            stands for its `semantic_loss_ignore_index`.
+        unpack: A function from a batch to `(inputs, targets, groups)`, for batches that are neither triples nor dicts.
+        cache: A folder for memory-mapped features, which a later call reuses, as in `extract_features`. A new head does
+            not invalidate it.
         validation: A loader on which `weight_decay` is chosen by worst-group accuracy. With `tune`, its rows do the
             scoring instead of folds.
         anchor: True decays toward the head's present weights, and an `nn.Linear` toward its own. False, toward zero.
@@ -107,7 +108,7 @@ def refit_head(
         The `HeadFit`. Its certificate covers the model on the loader's rows, and its `head` is a copy of the new
         weights as an `nn.Linear`.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))

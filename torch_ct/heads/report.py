@@ -36,12 +36,14 @@ class GroupRow:
         weight: Its weight in the certificate's lower bound. A group with weight 0 does not shape the head.
         worst: Whether no group has a lower `held_out` or, without that, a higher loss.
         held_out: Its accuracy on rows that the scoring heads were not fitted to. None without `tune=True`.
-        interval: A 95% interval `(low, high)` for `held_out`. It is an estimate, and no part of the certificate.
-        rates: The accuracy and, for two classes, the other rates of `Limit` by name, each with `value` and `interval`.
-            They are on held-out rows with `tune=True`, and otherwise on the training rows.
+        interval: An interval `(low, high)` for `held_out`, at 95% for all groups at once. It is an estimate, and no
+            part of the certificate.
+        rates: The accuracy and, for two classes, the other rates of `Limit` by name, each as a `Rate`. They are on
+            held-out rows with `tune=True`, and otherwise on the training rows.
         coverage: With `loss="quantile"`, the share of its training targets that are at most the head's output.
+            Otherwise None.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X = torch.linspace(-1, 1, 40)[:, None]
         >>> row = torch_ct.fit_head(X, X[:, 0] > 0, ["a", "b"] * 20).report["a"]
@@ -63,21 +65,12 @@ class GroupRow:
 class GroupReport(GroupTable[GroupRow]):
     """A mapping from each group to its `GroupRow`, which prints as a table. `fit_head` makes it.
 
-    `rates` prints the groups' rates, `scored_on` says which rows they are from, and `check(limits)` judges them.
-    Of two classes they count `positive`: the one that the fit's limits name, or else the second. `with_positive(label)`
-    gives a report that counts the other.
+    Attributes:
+        scored_on: Names the rows on which the rates were measured.
+        classes: The labels, if there are two classes. Otherwise None.
+        positive: The one of them that the rates count: the one that the fit's limits name, or else the second.
 
-    Args:
-        certificate: Gives the groups' names, losses and weights.
-        sizes: Each group's number of rows, in the certificate's order.
-        accuracies: Each group's training accuracy, if there is one.
-        held_out: Each group's held-out accuracy, if there is one. NaN marks a group that was not scored.
-        intervals: Groups x 2, the ends of the intervals for `held_out`.
-        rates: Each group's rates: on the held-out rows if there are any, and else on the training rows.
-        coverages: Each group's coverage, for a quantile.
-        classes: The labels, if there are two classes.
-
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X = torch.linspace(-1, 1, 40)[:, None]
         >>> report = torch_ct.fit_head(X, X[:, 0] > 0, ["a", "b"] * 20).report
@@ -102,6 +95,18 @@ class GroupReport(GroupTable[GroupRow]):
         coverages: np.ndarray | None = None,
         classes: Sequence[Hashable] | None = None,
     ) -> None:
+        """Build the report of a fit.
+
+        Args:
+            certificate: Gives the groups' names, losses and weights.
+            sizes: Each group's number of rows, in the certificate's order.
+            accuracies: Each group's training accuracy, if there is one.
+            held_out: Each group's held-out accuracy, if there is one. NaN marks a group that was not scored.
+            intervals: Groups x 2, the ends of the intervals for `held_out`.
+            rates: Each group's rates: on the held-out rows if there are any, and else on the training rows.
+            coverages: Each group's coverage, for a quantile.
+            classes: The labels, if there are two classes.
+        """
         worst, rows = max(certificate.losses.values(), default=None), {}
         for i, (name, loss) in enumerate(certificate.losses.items()):
             accuracy = None if accuracies is None or np.isnan(accuracies[i]) else float(accuracies[i])

@@ -38,7 +38,7 @@ class PathPoint:
         worst_loss: The highest mean loss of a validation group.
         certificate: That of this candidate's fit, on the training data.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X = torch.linspace(-1, 1, 40)[:, None]
         >>> data = X, X[:, 0] > 0, ["a", "b"] * 20
@@ -96,17 +96,18 @@ class HeadFit:
     """A fitted head, with its certificate.
 
     Attributes:
-        head: An `nn.Linear` on the raw features. Any scaling is folded into it.
+        head: An `nn.Linear` on the raw features, on their device. Any scaling is folded into it.
         certificate: Bounds on the best training objective, and on this head's.
         classes: Output i stands for `classes[i]`, and a single positive output for `classes[1]`. None for regression,
             and for multi-label targets without names.
         weight_decay: The one that was given, or chosen.
-        report: Each group's size, loss, accuracy and weight.
-        path: A `PathPoint` for each candidate `weight_decay` that was scored on `validation`.
-        offsets: What was added to each group's loss in the objective, `adjustment` included.
-        inferred_groups: With `infer_groups`, each group that was used, with the indices of its rows. Otherwise None.
+        report: A `GroupReport`, with each group's size, loss, accuracy and weight.
+        path: Without `tune`, a `PathPoint` for each candidate `weight_decay` that was scored on `validation`.
+        offsets: What was added to each group's loss in the objective, whether given or chosen, `adjustment` included.
+        inferred_groups: With `infer_groups`, each group that was used, with the indices of its rows or, after
+            `refit_head`, of its examples. Otherwise None.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X = torch.linspace(-1, 1, 40)[:, None]
         >>> fit = torch_ct.fit_head(X, ["no"] * 20 + ["yes"] * 20, ["a", "b"] * 20, offsets={"b": 0.5})
@@ -224,12 +225,23 @@ class HeadFit:
         return tally.report(confidence).with_positive(self.report.positive)
 
     def save(self, path: stored.File) -> None:
-        """Write all of the fit, without pickle, to a path or a binary file. A failure leaves an older file whole."""
+        """Write all of the fit, in a file that needs no pickle. A failure leaves an older file whole.
+
+        Args:
+            path: A path, or an open binary file.
+        """
         stored.write(self, path, _STORED)
 
     @staticmethod
     def load(path: stored.File) -> "HeadFit":
-        """The fit that `save` wrote, with its head on the CPU. A damaged or newer file raises a `ValueError`."""
+        """Read a fit that `save` wrote, with its head on the CPU.
+
+        Args:
+            path: A path, or an open binary file.
+
+        Raises:
+            ValueError: If the file is damaged, or of a newer format.
+        """
         return stored.read(path, _STORED)
 
     def _loss_options(self, loss: Any, quantile: float | None) -> LossOptions:

@@ -74,7 +74,7 @@ class GroupDROLoop:
     Attributes:
         history: The figures of the untrained model and of each epoch so far.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> from torch import nn
         >>> X = torch.randn(400, 4)
@@ -285,7 +285,11 @@ class GroupDROLoop:
         )
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict`. It sets the random generators, and leaves the model's weights to you."""
+        """Go on from a saved run. It sets the random generators, and leaves the model's weights to you.
+
+        Args:
+            state_dict: What `state_dict` returned.
+        """
         if not isinstance(state_dict, Mapping) or state_dict.get("format") != FORMAT:
             raise ValueError("this is not the state_dict of a GroupDROLoop")
         if (version := state_dict.get("format_version")) != FORMAT_VERSION:

@@ -30,7 +30,7 @@ class LoopResult:
         fit: The `HeadFit` of the last layer, with its offsets, its classes and `save`. None with `head=False`.
         interrupted: Whether Ctrl-C ended `fit`.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> X = torch.linspace(-1, 1, 80)[:, None]
         >>> train, validation = ([(x, (x[:, 0] > 0).long(), torch.arange(40) % 2)] for x in (X[::2], X[1::2]))

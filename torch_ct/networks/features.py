@@ -88,7 +88,7 @@ def extract_features(
     Returns:
         A rows x columns tensor of features, and each row's target and group. Groups in named columns come as a dict.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> backbone = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU())
         >>> batch = torch.randn(20, 4), torch.arange(20) % 2, ["north", "south"] * 10

@@ -52,7 +52,7 @@ class Readout(nn.Module):
         head: The `nn.Linear`, which holds the only trainable parameters.
         layers: The names of the layers that are read, in the order of the head's columns.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> from torch import nn
         >>> backbone = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 8), nn.ReLU())
@@ -103,7 +103,11 @@ class Readout(nn.Module):
         return self.head(self.features(*args, **kwargs))
 
     def features(self, *args: Any, **kwargs: Any) -> Tensor:
-        """What enters the head: each layer's pooled and scaled output, side by side."""
+        """What enters the head: each layer's pooled and scaled output, side by side.
+
+        Args:
+            *args, **kwargs: The backbone's inputs.
+        """
         exponents = self.scale_exponents
         scaled = [
             block.to(exponents.device) / exponents[place].to(block.dtype).exp2()

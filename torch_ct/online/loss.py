@@ -34,10 +34,7 @@ class GroupDROLoss(nn.Module):
         process_group: Pool each batch over these ranks, which must all make every call in train mode. Each gets the
             pooled loss, and the mean of their gradients, which DDP takes, is its gradient.
 
-    Returns:
-        A module. Calling it returns the weighted loss as a scalar tensor, without waiting for the device.
-
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_ct import GroupDROLoss
         >>> criterion = GroupDROLoss(num_groups=2, step_size=0.5)
@@ -82,7 +79,15 @@ class GroupDROLoss(nn.Module):
         return self.log_weights.masked_fill(absent, -math.inf).softmax(0)
 
     def forward(self, per_sample_losses: torch.Tensor, group_ids: torch.Tensor | Sequence[int]) -> torch.Tensor:
-        """The weighted loss of a batch, given one loss and one group id for each row."""
+        """Weight a batch's losses.
+
+        Args:
+            per_sample_losses: One loss for each row.
+            group_ids: Each row's group.
+
+        Returns:
+            The weighted loss as a scalar tensor. The call does not wait for the device.
+        """
         if self.training and self._may_lack_group and not torch.compiler.is_compiling():
             self._may_lack_group = self.process_group is None and not warn_if_apart("GroupDROLoss")
         sums, counts = pooled_sums(

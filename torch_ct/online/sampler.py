@@ -32,10 +32,7 @@ class GroupBalancedSampler(Sampler[int]):
         process_group: Each rank then draws an equal share of the epoch, independently, even if all have the same seed.
             Leave it out where Lightning or Accelerate shards the sampler.
 
-    Returns:
-        A sampler whose iterator yields row indices.
-
-    Example:
+    Examples:
         >>> from torch_ct import GroupBalancedSampler
         >>> groups = ["common"] * 6 + ["rare"] * 2
         >>> sorted(groups[row] for row in GroupBalancedSampler(groups, num_samples=4))

@@ -92,7 +92,11 @@ class GroupTable(Mapping[Hashable, Row]):
         return table
 
     def with_positive(self, positive: Any) -> Self:
-        """A copy whose rates count this label as the positive class. None stands for the second class."""
+        """A copy whose rates count another class as the positive one.
+
+        Args:
+            positive: The label of either class. None stands for the second.
+        """
         other, wants_first = copy.copy(self), positive is not None and is_first(plain(positive), self.classes)
         if self.classes is not None and (label := self.classes[0 if wants_first else 1]) != self.positive:
             rows: Mapping[Hashable, Any] = self
@@ -113,7 +117,7 @@ class GroupTable(Mapping[Hashable, Row]):
             A list with "met", "missed" or "undecided" for each limit. More rows may decide one that is undecided.
             It prints with the class that was counted: the limit's `positive`, or else the second.
 
-        Example:
+        Examples:
             >>> import torch, torch_ct
             >>> labels = torch.arange(400) % 2
             >>> report = torch_ct.evaluate(torch.nn.Identity(), [(labels - 0.5, labels, ["a"] * 200 + ["b"] * 200)])

@@ -15,7 +15,7 @@ _ROUNDING = 1e-9  # of a rate, which must not make a limit that is met exactly l
 
 @dataclass(frozen=True)
 class Limit:
-    """A limit on a rate of the groups, for `limits=` and `report.check`. Give one bound or several.
+    """A limit on a rate of the groups, for `limits=` and `report.check`. Give one bound or several, from 0 to 1.
 
     Args:
         rate: "accuracy" or, for two classes, "selection_rate", "recall", "false_positive_rate", "precision",
@@ -29,7 +29,7 @@ class Limit:
         positive: The label that counts as positive, or selected. The default is the second class, `fit.classes[1]`.
             Labels are sorted, so of "approved" and "denied" that is "denied".
 
-    Example:
+    Examples:
         >>> import torch_ct
         >>> torch_ct.Limit("recall", gap=0.03)
         Limit('recall', gap=0.03)

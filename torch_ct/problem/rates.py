@@ -49,7 +49,13 @@ _FROM_OTHER_CLASS = {
 
 @dataclass(frozen=True)
 class Rate:
-    """`count` independent rows would tell `value` as precisely. With none, it is None and the interval is (0, 1)."""
+    """A rate of one group, such as its recall, with its uncertainty.
+
+    Attributes:
+        value: The share that was measured. None if there is no row to count.
+        interval: The low and the high end of its confidence interval; (0, 1) if there is no row.
+        count: The number of independent rows that would tell `value` as precisely.
+    """
 
     value: float | None
     interval: tuple[float, float]

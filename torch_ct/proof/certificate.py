@@ -21,7 +21,16 @@ _TABLES = ("weights", "losses", "violations")
 class Status(StrEnum):
     """Why a run stopped, as a string. The bounds hold under every status, and `message` says what to do next.
 
-    Example:
+    Attributes:
+        RUNNING: The gap is not yet within the tolerance, and the run can go on.
+        CERTIFIED: The gap is within the tolerance, and any constraints hold.
+        STATIONARY: The problem is not convex. The model was trained, but there is no lower bound.
+        BUDGET: `max_passes` or `max_seconds` ran out before the gap closed.
+        PRECISION_LIMIT: The gap has stopped shrinking, most often because of rounding.
+        INFEASIBLE: The constraints still fail at the largest multipliers.
+        INTERRUPTED: Ctrl-C stopped the run, and the model holds the best point so far.
+
+    Examples:
         >>> import torch_ct
         >>> torch_ct.Status.BUDGET == "budget"
         True
@@ -63,10 +72,12 @@ class Status(StrEnum):
 class Convexity(StrEnum):
     """What is known of the convexity that the lower bound rests on, as a string.
 
-    It is `proved` from the operations that the losses run, `assumed` if no proof was found and no evaluation
-    contradicts it, or `refuted` by an evaluation, and then there is no lower bound.
+    Attributes:
+        PROVED: It follows from the operations that the losses run.
+        ASSUMED: No proof was found, and no evaluation contradicts it.
+        REFUTED: An evaluation contradicts it, so there is no lower bound.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> fit = torch_ct.fit_head(torch.eye(4), [0, 1, 0, 1], ["a", "a", "b", "b"])
         >>> fit.certificate.convexity is torch_ct.Convexity.PROVED
@@ -80,23 +91,25 @@ class Convexity(StrEnum):
 
 @dataclass(frozen=True, repr=False)
 class Certificate:
-    """Bounds on the training objective, with `lower <= optimum <= objective(model) <= upper`. It prints as a table.
+    """Bounds on the training objective, with `lower <= optimum <= objective(model) <= upper`.
+
+    A certificate is frozen, and prints as a short table.
 
     Attributes:
         lower: No parameters have a lower objective. It is -inf if convexity is refuted.
         upper: The objective of the parameters as they are stored, rounded up.
-        weights: By group or constraint, the weights or multipliers at which `lower` holds.
+        weights: By group or constraint, the weights or multipliers under which no model has an objective below `lower`.
         losses: By group, the model's loss without offsets or weight decay.
-        status: Why the run stopped.
-        convexity: Whether the convexity that `lower` needs is proved, assumed or refuted.
+        status: A `Status`, which says why the run stopped.
+        convexity: A `Convexity`: whether the convexity that `lower` needs is proved, assumed or refuted.
         gradient_calls: The passes over the data with a backward pass. Computing curvature counts as one.
         value_calls: The passes without one.
         seconds: The time that the run took.
-        violations: By constraint, how far it exceeds its bound. Empty if there are no constraints.
+        violations: By constraint, how far it exceeds its bound, in its own units. Empty if there are no constraints.
         settings: The problem and the tolerance, in plain JSON values.
         parameter_hash: The SHA-256 of the parameters that `upper` covers.
 
-    Example:
+    Examples:
         >>> import torch, torch_ct
         >>> fit = torch_ct.fit_head(torch.eye(4), [0, 1, 0, 1], ["a", "a", "b", "b"])
         >>> certificate = torch_ct.Certificate.from_json(fit.certificate.to_json())
@@ -119,7 +132,7 @@ class Certificate:
 
     @property
     def gap(self) -> float:
-        """The most by which any parameters could lower the objective."""
+        """`upper - lower`: the most by which any parameters could lower the objective."""
         return self.upper - self.lower
 
     @property
@@ -163,12 +176,20 @@ class Certificate:
         return f"{self.status.message} Violated: {failed}."
 
     def matches(self, model: torch.nn.Module | torch.Tensor) -> bool:
-        """Whether the trainable parameters of `model` are, bit for bit, those that `upper` covers."""
+        """Whether these are, bit for bit, the parameters that `upper` covers.
+
+        Args:
+            model: A module, whose trainable parameters count, or the `x` of a `SaddleResult`.
+        """
         tensors = [model] if isinstance(model, torch.Tensor) else [p for p in model.parameters() if p.requires_grad]
         return hash_tensors(tensors) == self.parameter_hash
 
     def to_json(self) -> str:
-        """Strict JSON. Infinite bounds are strings, and tables are lists of pairs, so that labels keep their type."""
+        """The certificate as versioned, strict JSON.
+
+        Infinite bounds are strings, and tables are lists of pairs, so that labels keep their type. A label that JSON
+        cannot hold is written as its text.
+        """
         record = {item.name: getattr(self, item.name) for item in fields(self)}
         record |= {name: _json_float(record[name]) for name in _FLOATS}
         record |= {name: [[key, _json_float(value)] for key, value in record[name].items()] for name in _TABLES}
@@ -176,7 +197,11 @@ class Certificate:
 
     @classmethod
     def from_json(cls, text: str) -> "Certificate":
-        """The certificate that `to_json` wrote, in this or any earlier release."""
+        """Read a certificate.
+
+        Args:
+            text: What `to_json` wrote, in this or any earlier release.
+        """
         record = json.loads(text)
         version = record.pop("format_version", None) if isinstance(record, dict) else None
         if version != FORMAT_VERSION:
