@@ -80,6 +80,8 @@ class _Script:
                 self.cached = user.model.eval().backbone(user.inputs)
             user.model.train()
         options = options | {"weight_decay": self._weight_decay(), "anchor": self._anchor()}
+        if case.options.l1:
+            options["l1"] = {"head.weight": case.options.l1}
         self.certifier = user.call(lambda: self._certifier(options))
 
     def claims(self, call: Callable[[], object]) -> Iterator[Claim]:

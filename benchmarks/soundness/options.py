@@ -39,7 +39,7 @@ def with_kinks(case: Case) -> Case:
         options = replace(options, quantile=dice.maybe(case.loss == "quantile", 0.125, 0.75))
         if case.entry == "constrained":
             case.offsets = np.append(0.0, -attainable_bounds(case, dice.rng)[1:])
-    if case.entry in HEADS and dice.chance(0.12):
+    if (case.entry in HEADS or not (options.logs or options.trap)) and dice.chance(0.12):
         options = replace(options, l1=case.scales[0] * 10 ** dice.rng.uniform(-4, 0))
         if case.entry in HEADS and not options.validation and dice.chance(0.4):
             case = case.but(mu=0.0)

@@ -243,6 +243,7 @@ class User:
         options = self.case.options
         names_autocast = options.autocast and self.case.entry in HEADS and re.search("autocast|half", str(error))
         causes = [words for habit, words in (REFUSED | MAY_BE_REFUSED).items() if habit in self.habits]
+        causes += ["l1= needs losses that are proved convex"] * bool(self.habits)
         return bool(options.trap or names_autocast or any(words in str(error) for words in causes))
 
     def _state(self, is_wanted: Callable[[str], object]) -> dict[str, np.ndarray]:
