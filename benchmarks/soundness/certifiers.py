@@ -99,8 +99,8 @@ class _Script:
             members = np.repeat(np.eye(len(self.parts), dtype=bool), case.members.sum(0), axis=0)
             case = case.but(targets=case.targets[np.concatenate(batches)], members=members)
         claim = observed(claim_of(case, certificate), user, batches, self._forward, self._own_losses)
-        if isinstance(result, float) and result < claim.upper:  # what a step returns is a bound too
-            yield restated(claim, lower=-np.inf, upper=result, status="running")
+        if isinstance(result, float) and result < claim.upper:  # what a step returns must not be stale
+            yield restated(claim, lower=-np.inf, upper=result, status="running", covers_rounding=False)
         yield claim
 
     def solve_within(self, budget: int) -> torch_ct.Certificate:

@@ -30,6 +30,8 @@ class Claim:
     `lower` is compared with the objective at `rival`, which is a good head from elsewhere. `moved` names the tensors
     outside the head that have changed. Under autocast or TF32, the exact problem may be read with the features before
     or after their rounding: the claim is true if it holds whole as it is, or in one of its `other_readings`.
+    What `step` returns is the exact objective, and has not met the user's own code: only a certificate
+    `covers_rounding`.
     """
 
     case: Case
@@ -46,6 +48,7 @@ class Claim:
     rival: np.ndarray | None = None
     moved: tuple[str, ...] = ()
     other_readings: tuple["Claim", ...] = ()
+    covers_rounding: bool = True
 
 
 def restated(claim: Claim, **changes: object) -> Claim:
@@ -89,8 +92,8 @@ def _upper_faults(claim: Claim, reference: Reference) -> list[str]:
         """Under a negative weight, it is the most that a loss can be that gives the least objective."""
         return reference.worst(losses - slack, claim.high) + 2 * np.minimum(case.low, 0) @ slack + ridge
 
-    values = {"the user's own model": least(reference.losses_of(outputs), of_outputs)}
-    if claim.losses is not None:
+    values = {"the user's own model": least(reference.losses_of(outputs), of_outputs)} if claim.covers_rounding else {}
+    if claim.covers_rounding and claim.losses is not None:
         values["the user's own losses"] = least(claim.losses, uncharged)
     if _is_linear(case):
         values["the objective"] = reference.objective(claim.x, claim.high)
