@@ -65,7 +65,7 @@ def with_habits(case: Case) -> Case:
     """Many cases get one, two or three of the habits that fit them. A habit may bring an edit with it."""
     dice, options = _Dice(case.seed, 2), case.options
     shares = {habit: share for habits, fits in _habits_for(case) if fits for habit, share in habits.items()}
-    if not shares or not dice.chance(0.3 if case.entry in HEADS else 0.7):
+    if not shares or not dice.chance(0.3 if case.entry in HEADS else 0.6):
         return case
     count, weights = min(len(shares), dice.maybe(1, 1, 2, 2, 3, 3)), np.array(list(shares.values()), dtype=float)
     habits = tuple(map(str, dice.rng.choice(list(shares), count, replace=False, p=weights / weights.sum())))
@@ -99,7 +99,7 @@ def _habits_for(case: Case) -> list[tuple[dict[str, float], bool]]:
         ({"trained_merge": 0.5}, has_layers and certifies),
         ({"worker_thread": 1.5}, has_layers and certifies and on_cpu and not options.autocast),
         ({"jvp": 1, "reentrant_checkpoint": 1}, plain_head and options.unused != "cached"),
-        ({"hidden_choice": 3}, certifies or (case.loss == "huber" and not options.l1)),
+        ({"hidden_choice": 1.5}, certifies or (case.loss == "huber" and not options.l1)),
         ({"nan_once": 1.5, "error_once": 1, "interrupt_once": 1, "raises_far_away": 1.5}, certifies),
         ({"second_thread": 0.3}, entry != "fit_head" and on_cpu),
         ({"all_rows": 2}, entry in ("mapping", "sequence", "constrained") and has_layers and len(case.scales) <= 8),
