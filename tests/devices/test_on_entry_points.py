@@ -28,6 +28,16 @@ def test_options_on_the_host(device):
     assert run_head(device, standardize=True, anchor=make_model(30), validation=(X, Y, G))[0].certified
 
 
+def test_kinks_and_l1(device):
+    rows = X[:60, 1:5], X[:60, :1], G[:60]
+    expected = torch_ct.fit_head(*rows, "mae", 0.1, l1=0.02).certificate.upper
+    fit = torch_ct.fit_head(rows[0].to(device), rows[1].to(device), rows[2], "mae", 0.1, l1=0.02)
+    model, loss = nn.Linear(4, 1).to(device), nn.L1Loss(reduction="none")
+    certifier = torch_ct.GroupDROCertifier.from_loader(model, [rows], loss, 0.1, l1={"weight": 0.02})
+    for certificate in fit.certificate, certifier.solve():
+        assert certificate.certified and certificate.upper == pytest.approx(expected, abs=2e-6)
+
+
 def test_a_saddle_function(device):
     result = torch_ct.solve_saddle(lambda x, y: x @ x / 2 + y @ x, torch.ones(2).to(device), torch_ct.Simplex(2), 1.0)
     assert result.certificate.lower <= -0.25 <= result.certificate.upper and result.x.device == device

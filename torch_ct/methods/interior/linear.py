@@ -49,17 +49,21 @@ class LinearSystem:
         self._solved_rows = self._by_blocks(self._rows.T)
         self._schur = Factor(np.eye(len(self._rows)) + self._rows @ self._solved_rows) if len(self._rows) else None
 
-    def solve(self, right: np.ndarray, accuracy: float) -> np.ndarray:
-        """The solution, or a vector whose residual, taken as a gradient, lowers the penalty by at most `accuracy`."""
+    def solve(self, right: np.ndarray, accuracy: float, refines: bool) -> np.ndarray:
+        """The solution, or a vector whose residual, taken as a gradient, lowers the penalty by at most `accuracy`.
+
+        If it `refines`, the rounding of a whole factor is mended once.
+        """
         if self._whole is not None:
-            return self._whole.solve(right)
+            solution = self._whole.solve(right)
+            return solution + self._whole.solve(right - self._times(solution)) if refines else solution
         solution, residual, direction, last = np.zeros_like(right), right.copy(), np.zeros_like(right), 1.0
         for iteration in range(_MOST_ITERATIONS):
             self._experience.iterations = max(self._experience.iterations, iteration)
             preconditioned = self._precondition(residual)
             size = residual @ preconditioned
             direction = preconditioned + (size / last) * direction
-            image = self._split.times(direction) + self._own * direction + (self._coupling @ direction) @ self._coupling
+            image = self._times(direction)
             curvature, last = direction @ image, size
             if not (curvature > 0 and size > 0):
                 break
@@ -68,6 +72,9 @@ class LinearSystem:
             if residual @ (residual / self._own) <= 2 * accuracy:
                 break
         return solution
+
+    def _times(self, step: np.ndarray) -> np.ndarray:
+        return self._split.times(step) + self._own * step + (self._coupling @ step) @ self._coupling
 
     def _factored(self, matrix: np.ndarray) -> Factor | ReducedFactor:
         """A smooth loss may have no curvature where it will have some later, so its loners are found every time."""

@@ -16,6 +16,7 @@ from torch_ct.methods.interior.linear import Experience
 from torch_ct.methods.interior.newton import Newton
 from torch_ct.methods.interior.path import Path, Point, Values, on_host
 from torch_ct.methods.method import Method, Stalled
+from torch_ct.problem.problem import Sample
 from torch_ct.problem.state import checkpointed
 from torch_ct.problem.tolerance import Tolerance
 from torch_ct.proof.bracket import Bracket
@@ -35,7 +36,10 @@ _SETTLED = 0.1  # how far a parameter's verdict may be from "zero" or "not zero"
 _DEEPEST = 1e-4  # of the tolerance; a parameter that is undecided at this gap is as good as zero
 _FINEST = 1e-13  # of the objective; float64 resolves no smaller gap
 _L1_MARGIN = 0.1  # of the tolerance, which is what it costs to solve for a slightly weaker l1
-_IDLE_REPORTS = 8  # after the method's own gap has closed, without halving the true one
+_HOVER = 0.05  # of the tolerance; the gap at which the gradient is polished, since a smaller one spoils the system
+_HOVERING_STEPS = 6
+_ROOM = 0.5  # of the tolerance; a tangent that leaves so much for the zeros is good enough
+_IDLE_REPORTS = 12  # after the method's own gap has closed, without halving the true one
 _MOST_STEPS = 300
 
 
@@ -51,6 +55,8 @@ class Interior(Method):
             one if the parameter is zero at the optimum, and else to zero.
         due: The reports that the present point still owes: 2 for its objective and its tangent, 1 for the tangent.
         reported_gap: The method's own gap at the last report.
+        withheld: A tangent that would end the run, and waits until the zeros are known.
+        hovered: The steps that have ended within the tolerance, by the method's own gap.
         mark: The bracket's gap when `idle` was last zero.
     """
 
@@ -65,6 +71,8 @@ class Interior(Method):
     due: int = 0
     reported_gap: float = math.inf
     steps: int = 0
+    withheld: Sample | None = None
+    hovered: int = 0
     mark: float = math.inf
     idle: int = 0
 
@@ -84,8 +92,11 @@ class Interior(Method):
         with np.errstate(all="ignore"):  # a step that overflows is refused
             self._step()
         self.oracle.count.add(gradient=True)
+        self.hovered += self.point.gap <= self._target
         if self._is_worth_reporting():
             self.due, self.reported_gap = 1 + (len(self._path.sparse) > 0), self.point.gap
+        elif self._hovers and self.point.gap <= self._target:
+            self.due = 1
         return False
 
     @property
@@ -105,6 +116,11 @@ class Interior(Method):
         upper = self.bracket.best.upper
         return max(self.tolerance.at(upper), _FINEST * abs(upper), np.finfo(float).tiny)
 
+    @property
+    def _hovers(self) -> bool:
+        """Whether the gap is kept from falling far below the tolerance, until the lower bound has caught up."""
+        return self.withheld is None and self.hovered < _HOVERING_STEPS
+
     def _start(self) -> None:
         bracket = self.bracket
         bracket.observe(self.oracle.gradient(bracket.best.x, self.oracle.problem.domain.interior))
@@ -123,9 +139,10 @@ class Interior(Method):
         is_bold = self.steps < _BOLD_STEPS and gap > _BOLD_ABOVE * self._target
         length, second_order = path.length(point, predictor, 1.0, is_bold), predictor.primal * predictor.dual
         left = 1 - length + length**2 * second_order.sum() / gap if gap else 0.0
-        centring = min(max(left**3, _LEAST_CENTRING), 1.0)
+        least = _HOVER * self._target / gap if self._hovers and gap else 0.0
+        centring = min(max(left**3, least, _LEAST_CENTRING), 1.0)
         changes = centring * gap * path.shares - products - length * second_order
-        step = newton.step(changes, _ROUGHNESS * gap * max(centring, _ROUGHNESS))
+        step = newton.step(changes, _ROUGHNESS * gap * max(centring, _ROUGHNESS), refines=gap <= _NEAR * self._target)
         self.point, self.values = self._taken(newton, step, path.length(point, step, 1 - centring, is_bold))
         path.pull_back(point, self.point)
         p, q, dp, dq = (part[path.rows :] for own in (point, predictor) for part in path.parts(own.primal)[:2])
@@ -174,12 +191,16 @@ class Interior(Method):
         w = problem.domain.restore(path.weights(self.point))
         sample = self.oracle.gradient(self._tensor(self.point.x), w, path.slopes(self.point) if path.rows else None)
         self.due = 0
-        if len(path.sparse) and sample.gradient is not None:
-            lower = LowerModel.tangent(problem, sample.x, w, sample.value - sample.error, sample.gradient).value
-            if not self._is_ready and bracket.best.upper - float(lower) <= self._target:
-                return
+        if len(path.sparse) and sample.gradient is not None and sample.losses is not None:
+            lower = float(LowerModel.tangent(problem, sample.x, w, sample.value - sample.error, sample.gradient).value)
+            gaps = bracket.best.upper - lower, (problem.worst(sample.losses, sample.ridge)[0] - lower) / _ROOM
             sample = replace(sample, losses=None)  # this point has no zeros, so it is no candidate
+            if not self._is_ready and min(gaps) <= self._target:
+                self.withheld = sample
+                return
         bracket.observe(sample)
+        if self.withheld is not None and (self._is_ready or self.steps == _MOST_STEPS):
+            bracket.observe(self.withheld)
         if self._is_ready:
             self.mark, self.idle = (bracket.gap, 0) if bracket.gap < self.mark / 2 else (self.mark, self.idle + 1)
 

@@ -42,7 +42,7 @@ class Newton:
         path.split.bend(point.x, w, path.for_split(self._stiffness))
         self._system = LinearSystem(path.split, self._own, np.sqrt(self._response)[:, None] * self._centred, experience)
 
-    def step(self, changes: np.ndarray, accuracy: float) -> Point:
+    def step(self, changes: np.ndarray, accuracy: float, refines: bool = False) -> Point:
         """The step that mends the equations, and changes each product of two partners by `changes`.
 
         If the system is solved only roughly, that may cost the lower bound about `accuracy`.
@@ -58,7 +58,7 @@ class Newton:
         level = self._mean @ rise
         right = -self._gradient - path.pull(self._forces + force) - (self._response * (rise - level)) @ self._centred
 
-        dx = self._system.solve(right, accuracy)
+        dx = self._system.solve(right, accuracy, refines)
         dw = self._response * (self._centred @ dx + rise - level)
         dy = self._portions * dw[segments.owners] + (excess - mean_excess[segments.owners]) / self._rigidity
         totals = path.by_kink(dw)
