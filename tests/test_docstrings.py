@@ -7,6 +7,7 @@ import inspect
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -82,6 +83,23 @@ def test_every_argument_is_described_once(name):
 @pytest.mark.parametrize("name", EXPORTED)
 def test_no_argument_hides_in_keywords(name):
     assert not any(argument.kind is argument.VAR_KEYWORD for argument in arguments_of(EXPORTED[name]).values())
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_every_argument_has_a_real_type(name):
+    arguments = arguments_of(DOCUMENTED[name]).values()
+    named = [argument for argument in arguments if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)]
+    assert [argument.name for argument in named if argument.annotation in (Any, argument.empty)] == []
+
+
+@pytest.mark.parametrize("fit", [torch_ct.fit_head, torch_ct.refit_head])
+def test_the_signature_shows_that_tuning_searches_for_the_default_weight_decay(fit):
+    assert "= <searched for with tune, else 1e-4>" in str(inspect.signature(fit).parameters["weight_decay"])
+
+
+def test_the_default_weight_decay_reaches_a_result_as_an_ordinary_float():
+    fit = torch_ct.fit_head([[0.0], [1.0]] * 2, [0, 1] * 2, ["a", "a", "b", "b"])
+    assert repr(fit.weight_decay) == repr(fit.certificate.settings["weight_decay"]) == "0.0001"
 
 
 def test_from_loader_names_the_options_of_the_constructor():

@@ -1,12 +1,14 @@
 """`fit_head(tune=True)` as a scikit-learn classifier. Only this module needs scikit-learn."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from torch_ct.heads.fit import fit_head
+from torch_ct.problem.arguments import Array, Folds, Table
+from torch_ct.problem.limits import Limit
 from torch_ct.rows.features import Features, check_converted
 from torch_ct.rows.labels import attribute_columns
 from torch_ct.rows.tables import is_frame, warn_if_misaligned
@@ -54,9 +56,9 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
     """
 
     weight_decay: float | Sequence[float] | None = None
-    folds: Any = None
+    folds: Folds | None = None
     floors: Mapping[Hashable, float] | None = None
-    limits: Any = None
+    limits: Limit | Iterable[Limit] | None = None
     infer_groups: bool = False
     fit_intercept: bool = True
     tol: float = 1e-6
@@ -66,7 +68,13 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"sensitive_features": True, "ids": True}  # no set_fit_request is needed
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, sensitive_features: Any = None, ids: Any = None
+        self,
+        X: Array,
+        y: Array,
+        sample_weight: Array | None = None,
+        *,
+        sensitive_features: Table | None = None,
+        ids: Array | None = None,
     ) -> Self:
         """Tune, fit and certify the classifier.
 
@@ -102,7 +110,7 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
         self.coef_, self.intercept_ = (np.diff(part, axis=0) if len(part) == 2 else part for part in (weight, bias))
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Array) -> np.ndarray:
         """Each row's class.
 
         Args:
@@ -111,7 +119,7 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
         rows = self._rows(X)
         return self.head_fit_.predict(rows).astype(self.classes_.dtype)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Array) -> np.ndarray:
         """Rows x `classes_`. They reflect the weights that the fit gave to the groups, so they are not calibrated.
 
         Args:
@@ -120,7 +128,7 @@ class WorstGroupClassifier(ClassifierMixin, BaseEstimator):
         rows = self._rows(X)
         return self.head_fit_.predict_proba(rows)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Array) -> np.ndarray:
         """Each class's logit or, for two classes, the second's less the first's.
 
         Args:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch.distributed as dist
 from torch import nn
 
 from torch_ct.certifiers.certifier import Certifier
@@ -13,6 +14,7 @@ from torch_ct.certifiers.sources import ClosureSource
 from torch_ct.certifiers.subject import ModelSubject
 from torch_ct.driver.ranks import Ranks
 from torch_ct.methods.choice import MethodChoice
+from torch_ct.problem.arguments import Bound, Closure, Numbers, Weights, Writer
 from torch_ct.problem.objective import plain
 from torch_ct.problem.tolerance import Tolerance, number
 from torch_ct.problem.weighting import Constraints, Weighting, lagrangian
@@ -90,8 +92,8 @@ class ConstrainedCertifier(Certifier):
     def __init__(
         self,
         model: nn.Module,
-        objective: Callable[[], Any],
-        constraints: Mapping[Hashable, tuple[Callable[[], Any], Any]],
+        objective: Closure,
+        constraints: Mapping[Any, tuple[Closure, Bound]],
         weight_decay: float | Mapping[str, float] = 1e-4,
         max_multiplier: float | None = None,
         *,
@@ -99,14 +101,14 @@ class ConstrainedCertifier(Certifier):
         tol: float = 1e-6,
         rtol: float = 1e-9,
         feasibility_tol: float = 1e-6,
-        anchor: Any = None,
+        anchor: Weights | None = None,
         method: str = "auto",
         method_options: Mapping[str, Any] | None = None,
         smoothness: float | None = None,
         oracle_error: float = 0.0,
-        group_sizes: Any = None,
-        writer: Any = None,
-        process_group: Any = None,
+        group_sizes: Numbers | None = None,
+        writer: Writer | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         self._max_multiplier = None if max_multiplier is None else number(max_multiplier, "max_multiplier")
         self._feasibility_tol = number(feasibility_tol, "feasibility_tol")

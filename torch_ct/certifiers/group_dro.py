@@ -1,8 +1,9 @@
 """Certified worst-group training of any module."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self, cast
 
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_ct.certifiers.certifier import Certifier
@@ -12,6 +13,7 @@ from torch_ct.driver.ranks import Ranks
 from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.networks.note import doubt_labels
+from torch_ct.problem.arguments import Closure, Numbers, Weights, Writer
 from torch_ct.problem.tolerance import Tolerance
 from torch_ct.problem.weighting import Weighting, group_weighting
 from torch_ct.rows.batches import Unpack
@@ -78,26 +80,26 @@ class GroupDROCertifier(Certifier):
     def __init__(
         self,
         model: nn.Module,
-        group_losses: Any,
+        group_losses: Mapping[Any, Closure] | Sequence[Closure] | Closure,
         weight_decay: float | Mapping[str, float] = 1e-4,
         tol: float = 1e-6,
         rtol: float = 1e-9,
         *,
         l1: float | Mapping[str, float] = 0.0,
         uncertainty: Uncertainty | None = None,
-        offsets: Any = None,
-        anchor: Any = None,
+        offsets: Numbers | None = None,
+        anchor: Weights | None = None,
         method: str = "auto",
         method_options: Mapping[str, Any] | None = None,
         smoothness: float | None = None,
         oracle_error: float = 0.0,
-        group_sizes: Any = None,
-        writer: Any = None,
-        process_group: Any = None,
+        group_sizes: Numbers | None = None,
+        writer: Writer | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         ranks = Ranks(process_group)
-        source: Source = group_losses
-        if not isinstance(group_losses, LoaderSource):
+        source = cast(Source, group_losses)  # from_loader passes its source in the place of the closures
+        if not isinstance(source, LoaderSource):
             source = ClosureSource(group_losses, group_sizes, ranks, "group_losses")
         elif group_sizes is not None:
             raise TypeError("from_loader counts the groups itself, and takes no group_sizes")
@@ -121,14 +123,14 @@ class GroupDROCertifier(Certifier):
         rtol: float = 1e-9,
         l1: float | Mapping[str, float] = 0.0,
         uncertainty: Uncertainty | None = None,
-        offsets: Any = None,
-        anchor: Any = None,
+        offsets: Numbers | None = None,
+        anchor: Weights | None = None,
         method: str = "auto",
         method_options: Mapping[str, Any] | None = None,
         smoothness: float | None = None,
         oracle_error: float = 0.0,
-        writer: Any = None,
-        process_group: Any = None,
+        writer: Writer | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
         **options: Any,
     ) -> Self:
         """A certifier whose groups' losses are means over the rows of a loader. One batch's graph is alive at a time.
@@ -162,7 +164,7 @@ class GroupDROCertifier(Certifier):
             True
         """
         ranks = Ranks(process_group)
-        source = ranks.together(lambda: LoaderSource(model, loader, loss_fn, unpack, ignore_index, ranks))
+        source: Any = ranks.together(lambda: LoaderSource(model, loader, loss_fn, unpack, ignore_index, ranks))
         doubt_labels(model)
         options |= {"l1": l1} if l1 else {}  # the constructor of a subclass need not take it
         return cls(

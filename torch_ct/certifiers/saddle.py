@@ -18,6 +18,7 @@ from torch_ct.driver.run import Controls, Run
 from torch_ct.dual.domains import Domain, finite_array
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.methods.paper.localizer import MAX_DIMENSION
+from torch_ct.problem.arguments import Writer
 from torch_ct.problem.flags import active_autocast, ordinary_torch
 from torch_ct.problem.parameters import Parameters
 from torch_ct.problem.tolerance import Budget, Tolerance, number
@@ -65,7 +66,7 @@ def solve_saddle(
     oracle_error: float = 0.0,
     max_passes: int | None = None,
     max_seconds: float | None = None,
-    writer: Any = None,
+    writer: Writer | None = None,
 ) -> SaddleResult:
     """Minimize over x the maximum of `f(x, y)` over a small y, with bounds on the result.
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from torch_ct.dual.linear import Vertex, maximize_linear
@@ -63,7 +64,7 @@ class Box(Domain):
         Box([0.0, 0.0], [1.0, 2.0])
     """
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         low, high = np.atleast_1d(finite_array(low, "low")), np.atleast_1d(finite_array(high, "high"))
         if max(low.ndim, high.ndim) > 1 or len({low.size, high.size} - {1}) > 1 or not low.size or not high.size:
             raise ValueError(f"low and high must be vectors of one length, but have shapes {low.shape}, {high.shape}")
@@ -169,7 +170,7 @@ class Polytope(Domain):
         Polytope([[-1.0, 0.0], [0.0, -1.0], [1.0, 1.0]], [0.0, 0.0, 1.0])
     """
 
-    def __init__(self, A: Any, b: Any) -> None:
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         self.A, self.b = finite_array(A, "A"), finite_array(b, "b")
         if self.A.ndim != 2 or self.b.shape != self.A.shape[:1] or not self.A.size:
             raise ValueError(

@@ -1,10 +1,12 @@
 """The `uncertainty=` options: milder adversaries than the one who puts all weight on the worst group."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torch_ct.dual.adversary import Adversary, ChiSquareAdversary, KLAdversary, L1Adversary
 from torch_ct.dual.domains import CappedSimplex, finite_array
@@ -14,7 +16,7 @@ from torch_ct.dual.domains import CappedSimplex, finite_array
 class Uncertainty(ABC):
     """`reference` is the distribution p: a mapping by group label, or a sequence in the order of the groups."""
 
-    reference: Any = field(default=None, kw_only=True)
+    reference: Mapping[Any, float] | ArrayLike | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         name = fields(self)[1].name

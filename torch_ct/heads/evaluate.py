@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_ct.driver.ranks import Ranks
@@ -18,6 +19,7 @@ from torch_ct.networks.calling import SHAPE_ERRORS
 from torch_ct.networks.outputs import Outputs
 from torch_ct.networks.repeats import RepeatWatch, watched
 from torch_ct.networks.task import Loss, warn_if_counted_from_one
+from torch_ct.problem.arguments import Array
 from torch_ct.problem.rates import check_confidence
 from torch_ct.problem.repeats import NotRepeatableError
 from torch_ct.problem.warn import warn
@@ -47,11 +49,11 @@ def evaluate(
     *,
     loss: Loss | None = None,
     quantile: float | None = None,
-    classes: Any = None,
+    classes: Array | None = None,
     head: nn.Module | str | None = None,
     ignore_index: int | None = USUAL_IGNORE_INDEX,
     unpack: Unpack | None = None,
-    process_group: Any = None,
+    process_group: "dist.ProcessGroup | None" = None,
 ) -> Evaluation:
     """Each group's size, loss and accuracy, with intervals that hold for all groups' true accuracies at once.
 

@@ -1,12 +1,13 @@
 """A certified linear head on fixed features."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torch_ct.driver.ledger import Ledger
@@ -18,8 +19,9 @@ from torch_ct.heads.scoring import score
 from torch_ct.heads.solving import FittedHead, HeadProblems
 from torch_ct.heads.tuned import Tuner
 from torch_ct.networks.head import HeadRun
+from torch_ct.problem.arguments import Array, Folds, Numbers, Table, Weights, Writer
 from torch_ct.problem.flags import active_autocast, ordinary_torch
-from torch_ct.problem.limits import shared_positive
+from torch_ct.problem.limits import Limit, shared_positive
 from torch_ct.problem.objective import per_group
 from torch_ct.problem.weighting import group_weighting
 from torch_ct.proof.certificate import Status
@@ -30,49 +32,49 @@ from torch_ct.rows.options import USUAL_IGNORE_INDEX
 from torch_ct.rows.scaling import raw_layout, standardized_layout
 from torch_ct.rows.tables import as_array
 from torch_ct.tuning.inferred.inference import infer, rows_by_group
-from torch_ct.tuning.options import DEFAULT_WEIGHT_DECAY
+from torch_ct.tuning.options import TUNED_OR_1E_4
 from torch_ct.tuning.scaling import tuned_layout
 
 
 def fit_head(
-    features: Any,
-    targets: Any,
-    groups: Any,
+    features: Table,
+    targets: Table,
+    groups: Table | None,
     loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
-    weight_decay: float | Sequence[float] = DEFAULT_WEIGHT_DECAY,
+    weight_decay: float | Sequence[float] = TUNED_OR_1E_4,
     bias: bool = True,
     *,
     quantile: float | None = None,
     l1: float = 0.0,
     tune: bool = False,
-    folds: Any = None,
+    folds: Folds | None = None,
     floors: Mapping[Any, float] | None = None,
-    limits: Any = None,
+    limits: Limit | Iterable[Limit] | None = None,
     infer_groups: bool = False,
     bias_decay: float | None = None,
     tol: float = 1e-6,
     rtol: float = 1e-9,
     uncertainty: Uncertainty | None = None,
-    offsets: Any = None,
+    offsets: Numbers | None = None,
     adjustment: float = 0.0,
-    sample_weight: Any = None,
-    class_weight: Any = None,
+    sample_weight: Array | None = None,
+    class_weight: Numbers | Literal["balanced"] | None = None,
     label_smoothing: float = 0.0,
     standardize: bool = False,
-    anchor: Any = None,
-    init: Any = None,
-    classes: Any = None,
+    anchor: Weights | None = None,
+    init: Weights | None = None,
+    classes: Array | None = None,
     ignore_index: int | None = USUAL_IGNORE_INDEX,
     num_outputs: int | None = None,
     dtype: torch.dtype | None = None,
-    validation: tuple[Any, Any, Any] | None = None,
+    validation: tuple[Table, Table, Table | None] | None = None,
     method: str = "auto",
     method_options: Mapping[str, Any] | None = None,
     smoothness: float | None = None,
     max_passes: int | None = None,
     max_seconds: float | None = None,
-    writer: Any = None,
-    process_group: Any = None,
+    writer: Writer | None = None,
+    process_group: "dist.ProcessGroup | None" = None,
 ) -> HeadFit:
     """Fit the linear head with the lowest worst-group loss plus `weight_decay/2 |x - anchor|^2`, and certify it.
 

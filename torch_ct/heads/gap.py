@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import nn
 
 from torch_ct.driver.board import bound_scalars, check_writer, write_scalars
@@ -16,6 +17,7 @@ from torch_ct.heads.solving import HeadProblems, HeadSubject
 from torch_ct.methods.choice import MethodChoice
 from torch_ct.networks.calling import observing
 from torch_ct.networks.task import Loss
+from torch_ct.problem.arguments import Array, Numbers, Writer
 from torch_ct.problem.flags import ordinary_torch
 from torch_ct.problem.regularizer import decay
 from torch_ct.problem.tolerance import Budget, Tolerance, number
@@ -69,15 +71,15 @@ class HeadGap:
         quantile: float | None = None,
         l1: float = 0.0,
         tol: float = 1e-4,
-        offsets: Any = None,
-        writer: Any = None,
+        offsets: Numbers | None = None,
+        writer: Writer | None = None,
         head: nn.Module | str | None = None,
         loss: Loss | None = None,
-        classes: Any = None,
+        classes: Array | None = None,
         ignore_index: int | None = USUAL_IGNORE_INDEX,
         bias_decay: float | None = None,
         unpack: Unpack | None = None,
-        process_group: Any = None,
+        process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         if isinstance(loader, Iterator):
             raise TypeError("loader is read at every call, so it cannot be an iterator; pass a DataLoader")

@@ -4,9 +4,10 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
+import torch.distributed as dist
 from torch import nn
 
 from torch_ct.driver.ranks import Ranks
@@ -16,29 +17,31 @@ from torch_ct.heads.network import Network
 from torch_ct.heads.raw_inputs import RawInputs
 from torch_ct.heads.result import HeadFit
 from torch_ct.networks.task import Loss
+from torch_ct.problem.arguments import Array, Folds, Numbers, Table, Weights, Writer
+from torch_ct.problem.limits import Limit
 from torch_ct.problem.warn import warn
 from torch_ct.rows.batches import Unpack
 from torch_ct.rows.options import USUAL_IGNORE_INDEX
 from torch_ct.rows.samplers import keeps_order, unshuffled
-from torch_ct.tuning.options import DEFAULT_WEIGHT_DECAY
+from torch_ct.tuning.options import TUNED_OR_1E_4
 from torch_ct.tuning.splits import parse_folds
 
 
 def refit_head(
     model: nn.Module,
     loader: Iterable[Any],
-    weight_decay: float | Sequence[float] = DEFAULT_WEIGHT_DECAY,
+    weight_decay: float | Sequence[float] = TUNED_OR_1E_4,
     *,
     quantile: float | None = None,
     l1: float = 0.0,
     tune: bool = False,
-    folds: Any = None,
+    folds: Folds | None = None,
     floors: Mapping[Any, float] | None = None,
-    limits: Any = None,
+    limits: Limit | Iterable[Limit] | None = None,
     infer_groups: bool = False,
     head: nn.Module | str | None = None,
     loss: Loss | None = None,
-    classes: Any = None,
+    classes: Array | None = None,
     ignore_index: int | None = USUAL_IGNORE_INDEX,
     unpack: Unpack | None = None,
     cache: str | os.PathLike[str] | None = None,
@@ -47,12 +50,12 @@ def refit_head(
     anchor: bool | nn.Linear | None = False,
     standardize: bool = False,
     uncertainty: Uncertainty | None = None,
-    offsets: Any = None,
+    offsets: Numbers | None = None,
     adjustment: float = 0.0,
-    sample_weight: Any = None,
-    class_weight: Any = None,
+    sample_weight: Array | None = None,
+    class_weight: Numbers | Literal["balanced"] | None = None,
     label_smoothing: float = 0.0,
-    init: Any = None,
+    init: Weights | None = None,
     tol: float = 1e-6,
     rtol: float = 1e-9,
     method: str = "auto",
@@ -60,8 +63,8 @@ def refit_head(
     smoothness: float | None = None,
     max_passes: int | None = None,
     max_seconds: float | None = None,
-    writer: Any = None,
-    process_group: Any = None,
+    writer: Writer | None = None,
+    process_group: "dist.ProcessGroup | None" = None,
 ) -> HeadFit:
     """Give the model's last linear layer the weights with the lowest worst-group loss.
 
@@ -144,7 +147,7 @@ def refit_head(
     options.update(classes=rows.classes, ignore_index=network.ignore_index)
     present = rows.head.read()
     fit = fit_head(
-        *rows.arguments,
+        *cast(tuple[Table, Table, Table], rows.arguments),  # the features are already parsed, which fit_head allows
         loss=rows.loss,
         bias=present.bias is not None,
         num_outputs=rows.head.outputs,

@@ -14,6 +14,7 @@ from torch_ct.heads.evaluation import Evaluation, Tally
 from torch_ct.heads.raw_inputs import RawInputs
 from torch_ct.heads.report import GroupReport, GroupRow
 from torch_ct.networks.note import note_labels
+from torch_ct.problem.arguments import Table
 from torch_ct.problem.flags import ordinary_torch
 from torch_ct.problem.rates import Rate, check_confidence
 from torch_ct.proof.certificate import Certificate, Convexity, Status
@@ -135,7 +136,7 @@ class HeadFit:
     def __post_init__(self) -> None:
         note_labels(self.head, self.classes, self._form.ignored)
 
-    def predict(self, features: Any) -> np.ndarray:
+    def predict(self, features: Table) -> np.ndarray:
         """Predict the targets of new rows.
 
         Args:
@@ -153,7 +154,7 @@ class HeadFit:
         decisions = self._map(features, lambda outputs: decide(outputs, kind))
         return self.classes[decisions] if kind == "classes" and self.classes is not None else decisions
 
-    def predict_proba(self, features: Any) -> np.ndarray:
+    def predict_proba(self, features: Table) -> np.ndarray:
         """Predict probabilities for new rows. They reflect the weights that the fit gave to the groups and classes.
 
         The outputs are taken as logits. With a loss of your own, the results may be only scores. A fit with
@@ -181,9 +182,9 @@ class HeadFit:
 
     def evaluate(
         self,
-        features: Any,
-        targets: Any,
-        groups: Any,
+        features: Table,
+        targets: Table,
+        groups: Table,
         confidence: float = 0.95,
         *,
         loss: str | Callable[[Tensor, Tensor], Tensor] | None = None,

@@ -53,8 +53,9 @@ def fit_last_layer(
     if may_join and not is_random and (examples := training.examples_again()) is not None:
         assert training.batches is not None
         both = OneAfterAnother([training.batches, validation.batches], task.validation.group_names)
+        folds: Any = None if is_untrained else ScoredFrom(examples)  # a form that is not public
         try:
-            fit = refit_head(task.model, both, folds=None if is_untrained else ScoredFrom(examples), **options)
+            fit = refit_head(task.model, both, folds=folds, **options)
             return LastLayer(fit, "training and validation", None)
         except ValueError as error:
             warn(f"the last layer is fitted to the validation rows alone. With the training rows, {error}")

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim.lr_scheduler import LRScheduler
 from tqdm import tqdm
 
 from torch_ct.driver.board import check_writer, write_scalars
@@ -34,6 +35,7 @@ from torch_ct.networks.head import Head, UnfitHeadError
 from torch_ct.networks.head_view import HeadView
 from torch_ct.networks.task import Loss
 from torch_ct.online.pooling import warn_if_apart
+from torch_ct.problem.arguments import Array, Table, Writer
 from torch_ct.problem.parameters import refuse_sharded
 from torch_ct.problem.warn import warn
 from torch_ct.rows.batches import Batches, NoRowsError, Unpack
@@ -94,11 +96,11 @@ class GroupDROLoop:
         *,
         head: nn.Module | str | Literal[False] | None = None,
         loss: Loss | None = None,
-        classes: Any = None,
+        classes: Array | None = None,
         ignore_index: int | None = USUAL_IGNORE_INDEX,
         unpack: Unpack | None = None,
         tol: float = 1e-6,
-        writer: Any = None,
+        writer: Writer | None = None,
         verbose: bool = True,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
@@ -146,7 +148,7 @@ class GroupDROLoop:
         """The number of epochs that have ended."""
         return len(self.history) - 1
 
-    def loss(self, losses: Tensor, groups: Any) -> Tensor:
+    def loss(self, losses: Tensor, groups: Table) -> Tensor:
         """The mean of a batch's losses, weighted so that over the epochs every group counts equally.
 
         A row's weight comes from how often its group has occurred so far, and is 1 if all groups are equally common.
@@ -203,12 +205,12 @@ class GroupDROLoop:
         optimizer: torch.optim.Optimizer,
         epochs: int,
         *,
-        scheduler: Any = None,
+        scheduler: LRScheduler | None = None,
         patience: int | None = None,
         scheduler_interval: Literal["step", "epoch"] | None = None,
         accumulate: int = 1,
         autocast: torch.dtype | None = None,
-        scaler: Any = None,
+        scaler: torch.amp.GradScaler | None = None,
         max_grad_norm: float | None = None,
         on_epoch_end: Callable[[Epoch], object] | None = None,
     ) -> LoopResult:

@@ -69,7 +69,11 @@ class Readout(nn.Module):
     _taps: list[Tap]
 
     def __init__(
-        self, backbone: nn.Module, example_inputs: Any, num_outputs: int, layers: str | Sequence[str] = "auto"
+        self,
+        backbone: nn.Module,
+        example_inputs: Tensor | Sequence[Any] | Mapping[str, Any],
+        num_outputs: int,
+        layers: str | Sequence[str] = "auto",
     ) -> None:
         super().__init__()
         _check_backbone(backbone)

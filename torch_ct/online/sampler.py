@@ -4,7 +4,6 @@ import inspect
 import math
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ import torch.distributed as dist
 from torch.utils.data import Sampler
 
 from torch_ct.online.pooling import warn_if_apart
+from torch_ct.problem.arguments import Table
 from torch_ct.problem.warn import warn
 from torch_ct.rows.labels import Membership, warn_of_groups
 
@@ -44,7 +44,7 @@ class GroupBalancedSampler(Sampler[int]):
 
     def __init__(
         self,
-        groups: Any,
+        groups: Table,
         num_samples: int | None = None,
         *,
         generator: torch.Generator | None = None,

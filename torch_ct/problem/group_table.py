@@ -91,7 +91,7 @@ class GroupTable(Mapping[Hashable, Row]):
         table.caption = f"On {self.scored_on}, with {100 * self.confidence:g}% intervals{counted}:"
         return table
 
-    def with_positive(self, positive: Any) -> Self:
+    def with_positive(self, positive: Hashable) -> Self:
         """A copy whose rates count another class as the positive one.
 
         Args:
@@ -104,7 +104,7 @@ class GroupTable(Mapping[Hashable, Row]):
             other.positive = label
         return other
 
-    def check(self, limits: Any) -> list[str]:
+    def check(self, limits: Limit | Iterable[Limit]) -> list[str]:
         """Say of each limit whether the groups' true rates keep it.
 
         On rows that no fit has seen, the chance that any verdict is wrong is at most `1 - confidence`. On held-out

@@ -45,9 +45,9 @@ class Limit:
     ratio: float | None = None
     at_least: float | None = None
     at_most: float | None = None
-    groups: Any = None
+    groups: Iterable[Hashable] | None = None
     confidence: float | None = None
-    positive: Any = None
+    positive: Hashable = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.rate, str) or self.rate not in RATES:
@@ -80,7 +80,7 @@ class Limit:
         if unknown := [group for group in groups if group not in names]:
             if self.groups not in names:
                 raise ValueError(f"{self} names {unknown[0]!r}, which is not among the groups {list(names)[:20]}")
-            groups = [self.groups]  # one combination of attributes, given without a list around it
+            groups = [tuple(groups)]  # one combination of attributes, given without a list around it
         places = np.unique([names.index(group) for group in groups])
         if len(places) < 2 and (self.gap is not None or self.ratio is not None):
             raise ValueError(f"{self} compares groups, but has only the group {names[places[0]]!r}")

@@ -14,10 +14,13 @@ from torch_ct.tuning.splits import parse_folds
 
 
 class _Default(float):
-    """A default that can be told from the same number given on purpose."""
+    """A default that can be told from the same number given on purpose, and prints so in a signature."""
+
+    def __repr__(self) -> str:
+        return "<searched for with tune, else 1e-4>"
 
 
-DEFAULT_WEIGHT_DECAY: float = _Default(1e-4)
+TUNED_OR_1E_4: float = _Default(1e-4)
 _CHOSEN_BY_TUNING = {
     "offsets": "the groups' offsets",
     "adjustment": "the groups' offsets",
