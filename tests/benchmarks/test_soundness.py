@@ -276,3 +276,10 @@ def test_any_flaw_fails_the_run(flaw):
     good = Outcome(0, "fit_head", "auto", "float64", "certified")
     assert summarize([good])
     assert not summarize([good, replace(good, **flaw)])
+
+
+@pytest.mark.parametrize("entry", ["mapping", "refit_head"])
+def test_state_is_not_blamed_on_a_draw_that_changes_nothing(entry):
+    case = draw(0, entry=entry, method="auto", dtype="float64", units="unit", loss="mse", structure="plain")
+    outcome = trial(case.but(options=Options(habits=("state_in_a_buffer", "idle_draw"))))
+    assert (outcome.status, outcome.crash) == ("refused", "")

@@ -48,7 +48,7 @@ class RepeatWatch:
     def check(self) -> None:
         """Raise a `NotRepeatableError` if the draws matter, or if the first batch would now give other numbers."""
         if self._drew is not None and not self._draws_are_idle:
-            require_draws_do_not_matter(_on_few(*self._drew), self._generators, _WHAT)
+            require_draws_do_not_matter(_on_few(*self._drew), self._generators, self.stored, _WHAT)
             self._draws_are_idle = True
         if self._first is not None and (name := self.stored.changed()):
             require_state_does_not_matter(*self._first, name, _WHAT)

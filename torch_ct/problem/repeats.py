@@ -66,7 +66,7 @@ def repeatable(
     before = generators.outside_torch(), generators.in_torch()
     result = run()
     if before != (generators.outside_torch(), generators.in_torch()):
-        require_draws_do_not_matter(small or run, generators, what)
+        require_draws_do_not_matter(small or run, generators, state, what)
     if name := state.changed():
         require_state_does_not_matter(result.clone(), run, name, what)
     return result
@@ -77,13 +77,25 @@ def generators_of(model: nn.Module, others: Iterable[Tensor] = ()) -> Generators
 
 
 def require_draws_do_not_matter(
-    run: Callable[[], Tensor], generators: Generators, what: str, same: Same = same_numbers, thorough: bool = True
+    run: Callable[[], Tensor],
+    generators: Generators,
+    state: "StoredTensors",
+    what: str,
+    same: Same = same_numbers,
+    thorough: bool = True,
 ) -> None:
-    """Some models draw a number in eval mode and never look at it, so a draw alone is no reason to refuse them."""
+    """Some models draw a number in eval mode and never look at it, so a draw alone is no reason to refuse them.
+
+    If runs differ even with the same draws, and the model's `state` has moved, the error names that instead.
+    """
     with generators.kept():
         results = (run().detach().clone() for _ in generators.trials(thorough))
         first = next(results)
         if not all(same(first, other) for other in results):
+            if name := state.changed():
+                with generators.kept():
+                    first = run().detach().clone()
+                require_state_does_not_matter(first, run, name, what, same)
             raise NotRepeatableError(
                 f"{what} depends on random numbers: two evaluations at the same parameters differ, so no bound can "
                 "hold. Remove the randomness, such as augmentation, sampling or dropout that ignores eval mode, and "

@@ -217,9 +217,10 @@ class Program(Losses):
         if not (samples := self.pieces.samples(self.draws)):
             return
         with self.scene.at(x), torch.set_grad_enabled(self._differentiates):
+            state = StoredTensors(self.scene.model)
             for number, sample in enumerate(samples):
                 run, same = partial(self._sum_of, sample), self._same(self._shuffles)
-                require_draws_do_not_matter(run, self._generators, "the loss", same, thorough and not number)
+                require_draws_do_not_matter(run, self._generators, state, "the loss", same, thorough and not number)
 
     def weighted(self, x: Tensor, w: np.ndarray) -> tuple[Tensor, Tensor]:
         totals, gradient = x.new_zeros(len(self.names)), torch.zeros_like(x)
