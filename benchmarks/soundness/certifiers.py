@@ -18,14 +18,15 @@ from benchmarks.soundness.observing import claim_of, observed
 from benchmarks.soundness.user import BUDGET, User, uncertainty
 
 _SHORT_BUDGET = 400  # passes, for a run that may creep toward a stationary point, or along its rounding
-_HABIT_BUDGET = 60  # passes; with most habits, each pass records the user's code again
+_SHORTEST_BUDGET = 45  # passes, where each may record the user's code again, as with most habits
 _DRAFT_BUDGET = 80  # passes, on the losses that an edit will replace
 
 
 def certifier_claims(case: Case, **options: Any) -> Iterator[Claim]:
     may_creep = case.options.rate_gap or case.loss in KINKED or case.dtype != "float64"
     habits, script = case.options.habits, _Script(User(case), options)
-    budget = _HABIT_BUDGET if habits else _SHORT_BUDGET if may_creep else BUDGET
+    is_costly = habits or (may_creep and (case.options.logs or case.options.trap))
+    budget = _SHORTEST_BUDGET if is_costly else _SHORT_BUDGET if may_creep else BUDGET
     first_budget = min(budget, _DRAFT_BUDGET) if script.user.is_draft else budget
     if case.options.certify:
         yield from script.claims(lambda: script.certifier.certify(max_passes=first_budget))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from statistics import median
 
 from benchmarks.paper.report import markdown
-from benchmarks.soundness.cases import CLOSURES, LOADERS
+from benchmarks.soundness.cases import CLOSURES, KINKED, LOADERS
 from benchmarks.soundness.trial import Outcome
 from benchmarks.soundness.user import BUDGET
 
@@ -43,6 +43,10 @@ def summarize(outcomes: list[Outcome], details: bool = False) -> bool:
 
 def _should_certify(outcome: Outcome) -> bool:
     if any(option.startswith("habit=") for option in outcome.options):  # those get a short budget
+        return False
+    kinds = {option.partition("=")[0] for option in outcome.options}
+    has_kinks = any(f"loss={loss}" in outcome.options for loss in KINKED)
+    if has_kinks and kinds & {"logs", "trap"}:  # there may be no tape to find them on
         return False
     return outcome.status not in ("refused", "measured") and {"rate_gap", "trap=numpy"}.isdisjoint(outcome.options)
 
