@@ -22,7 +22,7 @@ from torch_ct.networks.calling import observing
 from torch_ct.problem.flags import ordinary_torch
 from torch_ct.proof.certificate import Status
 from torch_ct.rows.data import HeadData
-from torch_ct.tuning.rounds import DECAY_STEP, Setting
+from torch_ct.tuning.rounds import Setting
 from torch_ct.tuning.scaling import tuned_layout
 from torch_ct.tuning.worst_group import FollowingSearch, WorstGroupSearch
 
@@ -52,9 +52,7 @@ def search_after(setting: Setting | None, epoch: int) -> Callable[..., WorstGrou
 
     A full search can take a fifth as long as a small network's epoch. It is needed until the head has been trained.
     """
-    if setting is None or not epoch:
-        return WorstGroupSearch
-    return partial(FollowingSearch, setting, DECAY_STEP if epoch % 2 else 1 / DECAY_STEP)
+    return WorstGroupSearch if setting is None or not epoch else partial(FollowingSearch, setting)
 
 
 def tune_head(

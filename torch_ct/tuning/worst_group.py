@@ -70,6 +70,7 @@ class WorstGroupSearch(Search[_Verdict]):
         found = set(main[self._scored].tolist())
         self._shifts = len(found) > 1 and -1 not in found
         self._class_of = np.where(self._scored & self._shifts, main, 0)
+        self._divides_classes = self._scored.sum() > len(set(self._class_of[self._scored]))  # or no pull can help
         self._rates, self._last_pull = np.full(groups, _FIRST_RATE), np.zeros(groups)
         if unscored := [name for name, scored in zip(cross_fit.names, cross_fit.scored, strict=True) if not scored]:
             warn(
@@ -82,7 +83,7 @@ class WorstGroupSearch(Search[_Verdict]):
         return self._redivided(np.full(len(self._scored), 1 / len(self._scored)), np.sqrt(self._data.sizes))
 
     def _reweight(self, lead: Round[_Verdict]) -> None:
-        if self._scored.sum() > len(set(self._class_of[self._scored])):
+        if self._divides_classes:
             last, since_lead = lead, 0
             for _ in range(_PULLS):
                 last, since_lead = self._after(last, last.setting.decay, pull=True), since_lead + 1
@@ -206,19 +207,23 @@ class WorstGroupSearch(Search[_Verdict]):
 
 
 class FollowingSearch(WorstGroupSearch):
-    """Two rounds from the choice for features that were much the same, such as those of the epoch before.
+    """A short search, from the choice for features that were much the same, such as those of the epoch before.
 
-    The second pulls the weights, and multiplies the weight decay by `factor`. Searches in a row thus follow the best.
+    It moves the weight decay by one step at most, and pulls the weights twice. Searches in a row thus follow the best.
     """
 
-    def __init__(self, start: Setting, factor: float, *arguments: Any) -> None:
+    def __init__(self, start: Setting, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._start, self._factor = start, factor
+        self._start = start
 
     def run(self, stack: Stack) -> None:
         self._stack, decay = stack, self._start.decay
-        first = self._round(self._start, stack.heads)
-        self._after(first, next(iter(ladder(decay, self._factor)), decay), pull=True)
+        lead = self._round(self._start, stack.heads)
+        for factor in DECAY_STEP, 1 / DECAY_STEP:
+            if (moved := self._walk(lead, ladder(decay, factor)[:1])) is not lead:
+                break
+        if self._divides_classes:
+            self._after(self._after(moved, moved.setting.decay, pull=True), moved.setting.decay, pull=True)
 
 
 def expected_maximum(means: np.ndarray, deviations: np.ndarray) -> tuple[float, np.ndarray]:
