@@ -1,5 +1,6 @@
 """The training loop for whole networks."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
@@ -141,6 +142,8 @@ class GroupDROLoop:
         self._best: Snapshot = {}
         self._first: Snapshot | None = None  # the untrained model, for as long as it may win
         self._last: Snapshot | None = None  # after `finish`, the weights that it replaced
+        self._left: dict[str, object] | None = None  # and the marks of those that it left
+        self._kept_in_eval: list[nn.Module] = []
         self._record(first)
 
     @property
@@ -156,6 +159,7 @@ class GroupDROLoop:
 
         Args:
             losses: One for each row, as from `reduction="none"`. Several for each row are averaged.
+                Leave out rows whose label is ignored, and their groups, or they count as rows with no loss.
             groups: The batch's groups, in the form in which the validation batches have them.
 
         Returns:
@@ -175,6 +179,7 @@ class GroupDROLoop:
         Returns:
             The epoch's entry in `history`.
         """
+        self._check_head_is_in_place()
         try:
             if not all(self._ranks.gather(self._trained.is_finite())):
                 raise FloatingPointError("its weights hold NaN or inf")
@@ -219,7 +224,7 @@ class GroupDROLoop:
         Args:
             optimizer: Any torch optimizer of the model's parameters.
             epochs: The number of epochs in all. After `load_state_dict` or an earlier `fit`, training goes on from the
-                last epoch up to this one.
+                last epoch up to this one; or from the present weights, if you have changed them since that `fit`.
             scheduler: A learning-rate scheduler. `ReduceLROnPlateau` gets each epoch's score.
             patience: Stop once so many epochs have passed since the best one.
             scheduler_interval: Whether the scheduler moves after each "step" or each "epoch". By default it moves
@@ -241,19 +246,23 @@ class GroupDROLoop:
             check_count(1 if value is None and name == "patience" else value, name, least)
         if isinstance(self._loader, Iterator) and epochs > self.epoch + 1:
             raise TypeError("loader is an iterator, which one epoch uses up. Pass a DataLoader or an IterableDataset.")
-        schedule = Schedule(scheduler, scheduler_interval, epochs, self._count_steps(epochs, accumulate))
+        schedule = Schedule(scheduler, scheduler_interval, self.epoch, epochs, self._steps_an_epoch(accumulate))
         steps = Steps(
             self._task, self._batches, self.loss, optimizer, schedule, accumulate, autocast, scaler, max_grad_norm
         )
-        if not self._task.network.model.training:
-            self._task.model.train()
-        if self._last is not None:
+        self._check_head_is_in_place()
+        is_as_left = self._last is not None and self._left in (None, self._trained.marks())
+        self._start_training()
+        if self._last is not None and is_as_left:
             self._trained.restore(self._last, Ranks())
-            self._last = None
+        self._last = None
+        if self._verbose and scheduler is not None and scheduler_interval is None:
+            tqdm.write(f"The scheduler moves after each {schedule.interval}; scheduler_interval= sets that.")
         asked: list[bool] = []
         try:
             with deferred_ctrl_c(lambda: asked.append(True)) if self._ranks.size > 1 else nullcontext():
                 while self.epoch < epochs and self.epoch - self.history.best.epoch < (patience or math.inf):
+                    self._start_training()
                     set_epoch(self._loader, self.epoch)
                     steps.run_epoch(self.epoch + 1, lambda: bool(asked))
                     figures = self.end_epoch()
@@ -282,6 +291,7 @@ class GroupDROLoop:
         weights = {name: None if snapshot is None else dict(snapshot) for name, snapshot in snapshots.items()}
         return (
             {"format": FORMAT, "format_version": FORMAT_VERSION, "has_head": self._task.has_head}
+            | {"validation": self._validation_name()}
             | weights
             | {name: encode(part, {}) for name, part in parts.items()}
         )
@@ -316,7 +326,12 @@ class GroupDROLoop:
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"the state is damaged: {type(error).__name__}: {error}") from error
         self.history, self._best, self._first, self._last = history, best, first, last
-        self._setting = setting
+        self._setting, self._left = setting, None
+        self._trained.resume(best)
+        if state.get("validation") != self._validation_name():
+            warn(
+                "the state was saved beside other validation rows, so its epochs' scores do not compare with new ones."
+            )
         if len(generators) == self._ranks.size:
             self._generators = generators
             set_generator_states(self._task.model, self._loader, generators[self._rank])
@@ -324,6 +339,24 @@ class GroupDROLoop:
     @property
     def _rank(self) -> int:
         return dist.get_rank(self._ranks.group) if self._ranks.size > 1 else 0
+
+    def _validation_name(self) -> str | None:
+        digests = self._validation.digests
+        return None if digests is None else hashlib.sha256(digests.tobytes()).hexdigest()
+
+    def _start_training(self) -> None:
+        """Put the model in train mode, but for the parts that were in eval mode when it last was, such as BatchNorm."""
+        model = self._task.network.model
+        if not model.training:
+            self._task.model.train()
+            for module in self._kept_in_eval:
+                module.eval()
+        self._kept_in_eval = [module for module in model.modules() if not any(m.training for m in module.modules())]
+
+    def _check_head_is_in_place(self) -> None:
+        layers = set(self._task.network.model.modules())
+        if self._head is not None and not layers.issuperset(self._head.layers):
+            raise ValueError("the model's head was replaced after the loop was built. Build a new loop for it.")
 
     def _generator_states(self) -> dict[str, Any]:
         return generator_states(self._task.model, self._loader)
@@ -345,6 +378,13 @@ class GroupDROLoop:
         score = figures.score if math.isfinite(figures.score) else math.inf
         figures = replace(figures, epoch=self.epoch + 1, train_losses=train_losses, weights=weights, score=score)
         self._generators = self._ranks.gather(self._generator_states())
+        if moved := self._trained.moved_while_frozen():
+            warn(
+                f"{moved[:3]} changed without requires_grad, as a moving average does. Such parameters are copied from "
+                f"now on, but the epochs before {figures.epoch} cannot be restored, and will not be chosen."
+            )
+            self.history = History(replace(earlier, score=math.inf) for earlier in self.history)
+            self._best, self._first = self._trained.copy(), None
         self._keep_thawed()
         best = self._trained.copy() if not self.history or score < self.history.best.score else self._best
         self._best, self.history = best, History([*self.history, figures])
@@ -377,9 +417,9 @@ class GroupDROLoop:
 
     def _finish(self, interrupted: bool) -> LoopResult:
         task = self._task
-        if not task.network.model.training:  # some modules merge their adapters in eval mode
-            task.model.train()
-        self._last = self._last or self._trained.copy()
+        self._check_head_is_in_place()
+        self._start_training()  # some modules merge their adapters in eval mode
+        self._last, self._left = self._last or self._trained.copy(), None
         second = self._second_look()
         history = History([second or self.history[0], *self.history[1:]])
         epoch = history.best.epoch
@@ -396,6 +436,7 @@ class GroupDROLoop:
                 task, self._head, *surveys, is_untrained, tol=self._tol, writer=self._writer
             )
             result = LoopResult(epoch, history, fit.report, fit.certificate, rows, anchor, fit, interrupted)
+        self._left = self._trained.marks()
         result.report.footnote = FLATTERED if self.epoch else ""
         return result
 
@@ -408,9 +449,9 @@ class GroupDROLoop:
             return untrained.second_look(self._task, self._head, self._training, self.history[0])
         return None
 
-    def _count_steps(self, epochs: int, accumulate: int) -> int | None:
+    def _steps_an_epoch(self, accumulate: int) -> int | None:
         with suppress(TypeError, NotImplementedError):  # a DataLoader of a stream has no length
-            return epochs * math.ceil(len(self._loader) / accumulate) if isinstance(self._loader, Sized) else None
+            return math.ceil(len(self._loader) / accumulate) if isinstance(self._loader, Sized) else None
         return None
 
     def _warn_of_validation(self) -> None:

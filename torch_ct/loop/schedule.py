@@ -5,14 +5,19 @@ from typing import Any
 
 from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, ReduceLROnPlateau
 
+from torch_ct.problem.warn import warn
+
 _LENGTHS = ("total_steps", "T_max", "total_iters", "T_0")
 _NEAR = 0.25  # a schedule's length within this share of the run's steps is taken to count steps; a warm-up takes less
 
 
 class Schedule:
-    """`interval` is "step", "epoch", or None to tell from the scheduler and the run's `epochs` and `steps`."""
+    """`interval` is "step", "epoch", or None to tell from the scheduler and the run.
 
-    def __init__(self, scheduler: Any, interval: str | None, epochs: int, steps: int | None) -> None:
+    The run has `done` of its `epochs`, each of so many `steps`, if that is known.
+    """
+
+    def __init__(self, scheduler: Any, interval: str | None, done: int, epochs: int, steps: int | None) -> None:
         if interval not in (None, "step", "epoch"):
             raise ValueError(f"scheduler_interval must be 'step', 'epoch' or None; got {interval!r}")
         if scheduler is not None and not callable(getattr(scheduler, "step", None)):
@@ -20,26 +25,42 @@ class Schedule:
         if isinstance(scheduler, ReduceLROnPlateau) and interval == "step":
             raise ValueError("ReduceLROnPlateau follows the validation score, so it can only step once an epoch")
         self._scheduler = scheduler
-        self._by_step = _counts_steps(scheduler, epochs, steps) if interval is None else interval == "step"
+        self.interval = interval or ("step" if _counts_steps(scheduler, done, epochs, steps) else "epoch")
 
     def after_step(self) -> None:
-        if self._scheduler is not None and self._by_step:
-            self._scheduler.step()
+        if self._scheduler is not None and self.interval == "step":
+            self._step()
 
     def after_epoch(self, score: float) -> None:
         if isinstance(self._scheduler, ReduceLROnPlateau):
             self._scheduler.step(score if self._scheduler.mode == "min" else 1 / max(score, 1e-12))
-        elif self._scheduler is not None and not self._by_step:
+        elif self._scheduler is not None and self.interval == "epoch":
+            self._step()
+
+    def _step(self) -> None:
+        """A one-cycle schedule raises past its end, which a run reaches when it repeats an interrupted epoch."""
+        if isinstance(self._scheduler, OneCycleLR) and self._scheduler.last_epoch >= self._scheduler.total_steps:
+            warn("the one-cycle schedule has ended before the run, which goes on at its last learning rate.")
+        else:
             self._scheduler.step()
 
 
-def _counts_steps(scheduler: Any, epochs: int, steps: int | None) -> bool:
-    """By its length if that is the run's, and else by its kind. Most of torch's are documented to count epochs."""
-    parts = list(_parts(scheduler))
-    lengths = [length for part in parts for name in _LENGTHS if isinstance(length := getattr(part, name, None), int)]
-    if lengths and max(lengths) == epochs:
+def _counts_steps(scheduler: Any, done: int, epochs: int, steps: int | None) -> bool:
+    """By how it has moved so far, or by its length if that is the run's, or else by its kind.
+
+    Most of torch's are documented to count epochs.
+    """
+    if isinstance(scheduler, ReduceLROnPlateau):
         return False
-    if lengths and steps is not None and abs(max(*lengths, sum(lengths)) - steps) <= _NEAR * steps:
+    parts, moves = list(_parts(scheduler)), getattr(scheduler, "last_epoch", 0)
+    if done and moves >= done:
+        return moves > done
+    lengths = [length for part in parts for name in _LENGTHS if isinstance(length := getattr(part, name, None), int)]
+    spans = epochs, epochs - done
+    if lengths and max(lengths) in spans:
+        return False
+    longest = max([*lengths, sum(lengths)])
+    if lengths and steps is not None and any(abs(longest - span * steps) <= _NEAR * span * steps for span in spans):
         return True
     rules = [getattr(rule, "func", rule) for part in parts for rule in getattr(part, "lr_lambdas", ())]
     from_hugging_face = any(str(rule.__module__).startswith(("transformers.", "diffusers.")) for rule in rules)

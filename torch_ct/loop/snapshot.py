@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ct.driver.ranks import Ranks
+from torch_ct.problem.hashing import checksum, plain_parts
 
 Snapshot = dict[str, Tensor]
 
@@ -16,6 +17,7 @@ class Trained:
     def __init__(self, model: nn.Module, always: list[Tensor]) -> None:
         self._model, ids = model, set(map(id, always))
         self._frozen = {name: p for name, p in model.named_parameters() if not p.requires_grad and id(p) not in ids}
+        self._marks = _marks(self._frozen)
 
     def copy(self) -> Snapshot:
         return {name: _on_host(tensor) for name, tensor in self._tensors().items() if name not in self._frozen}
@@ -24,6 +26,22 @@ class Trained:
         """Copies of the parameters that were unfrozen since the last call. Earlier snapshots need them from now on."""
         names = [name for name, parameter in self._frozen.items() if parameter.requires_grad]
         return {name: _on_host(self._frozen.pop(name)) for name in names}
+
+    def moved_while_frozen(self) -> list[str]:
+        """The frozen parameters that have changed since the last call, as in a moving average. They count as thawed."""
+        before, self._marks = self._marks, _marks(self._frozen)
+        names = [name for name, mark in self._marks.items() if before.get(name, mark) != mark]
+        for name in names:
+            del self._frozen[name]
+        return names
+
+    def marks(self) -> dict[str, object]:
+        """A name for the values of all parameters, by which to tell later whether they have been changed."""
+        return _marks(dict(self._model.named_parameters()))
+
+    def resume(self, snapshot: Mapping[str, Tensor]) -> None:
+        """Count all in the snapshot as trained. The others may yet be loaded, so that is no change."""
+        self._frozen, self._marks = {name: p for name, p in self._frozen.items() if name not in snapshot}, {}
 
     def is_finite(self) -> bool:
         """A buffer may hold infinities on purpose, as a mask does."""
@@ -43,7 +61,6 @@ class Trained:
         """Give every rank the leader's snapshot, since BatchNorm's statistics differ between ranks. A collective."""
         tensors = self._tensors()
         for name, saved in snapshot.items():
-            self._frozen.pop(name, None)
             if (tensor := tensors.get(name)) is None:
                 continue
             saved = ranks.broadcast(saved.clone()) if ranks.size > 1 else saved
@@ -56,6 +73,15 @@ class Trained:
 
     def _tensors(self) -> dict[str, Tensor]:
         return dict(self._model.named_parameters()) | dict(self._model.named_buffers())
+
+
+def _marks(tensors: Mapping[str, Tensor]) -> dict[str, object]:
+    """Checksums that are the same on every device."""
+    return {
+        name: [checksum(part)[3:] for part in plain_parts(tensor)]
+        for name, tensor in tensors.items()
+        if not tensor.is_meta and not nn.parameter.is_lazy(tensor)
+    }
 
 
 def _on_host(tensor: Tensor) -> Tensor:

@@ -45,8 +45,12 @@ class Survey:
         if self.digests is None:
             return None
         own = self._task.ranks.together(self._read_again)
-        digests = _sorted(self._task.ranks.gather(own))
-        return None if own is None or digests is None or not np.array_equal(digests, self.digests) else len(own)
+        return len(own) if self.has_exactly([own]) and own is not None else None
+
+    def has_exactly(self, parts: Sequence[np.ndarray | None]) -> bool:
+        """Whether the ranks' `parts` together are known to be the digests of this survey's pass."""
+        digests = _sorted(self._task.ranks.gather(_sorted(parts)))
+        return digests is not None and self.digests is not None and np.array_equal(digests, self.digests)
 
     def is_mostly_in(self, other: "Survey") -> bool:
         """Whether most of these examples are known to be among the other's. It is no collective."""
@@ -70,7 +74,7 @@ class Survey:
                 rows, examples = rows + members.length, examples + len(batch.targets)
                 if examples > MOST_EXAMPLES:
                     return groups, rows, None
-                digests.append(_digests(batch))
+                digests.append(digests_of(batch))
         return groups, rows, _sorted(digests) if self.batches.is_whole else None
 
     def _read_again(self) -> np.ndarray | None:
@@ -78,7 +82,7 @@ class Survey:
         parts, count = [], 0
         with undisturbed(nn.Module(), seed=1), closing(read_arrays(self.batches, self._name)) as stream:
             for batch in stream:
-                own, count = _digests(batch), count + len(batch.targets)
+                own, count = digests_of(batch), count + len(batch.targets)
                 if own is None or count > len(self.digests):
                     return None
                 if (self.digests.take(np.searchsorted(self.digests, own), mode="clip") != own).any():
@@ -100,7 +104,7 @@ def _has_an_end(loader: Iterable[Any]) -> bool:
     return isinstance(loader, Sized) and not streams
 
 
-def _digests(batch: Batch) -> np.ndarray | None:
+def digests_of(batch: Batch) -> np.ndarray | None:
     """None for inputs that cannot be hashed."""
     try:
         return row_digests(batch, RowLayout().rows(*batch))

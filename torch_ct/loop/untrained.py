@@ -38,7 +38,7 @@ def second_look(task: Task, head: Head, training: Survey, first: Epoch) -> Epoch
     """
     if training.batches is None or not fits_in_memory(training.rows, head):
         return None
-    loader = OneAfterAnother([training.batches], task.validation.group_names, MOST_EXAMPLES)
+    loader = OneAfterAnother([training], task, MOST_EXAMPLES)
     on_training, fitted, _ = scoring.tune_head(
         task, task.network.read(Batches(loader, None, task.ranks)), anchored=False
     )

@@ -220,8 +220,11 @@ def read_arrays(batches: Batches, title: str = "features") -> Generator[Batch, N
         total = None
     bar = partial(tqdm, leave=False, unit="batch", disable=not is_watched(), delay=DELAY_SECONDS)
     with closing(iter(batches)) as stream:
-        for inputs, targets, groups in bar(stream, f"torch_ct: {title}", total):
-            yield Batch(inputs, _as_array(targets, "targets"), _as_array(groups, "groups"))
+        yield from map(with_arrays, bar(stream, f"torch_ct: {title}", total))
+
+
+def with_arrays(batch: Batch) -> Batch:
+    return Batch(batch.inputs, _as_array(batch.targets, "targets"), _as_array(batch.groups, "groups"))
 
 
 def _as_array(values: Any, role: str) -> np.ndarray:
