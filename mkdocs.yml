@@ -63,6 +63,11 @@ nav:
   - Start:
       - Overview: index.md
       - choosing.md
+      - glossary.md
+  - Tutorials:
+      - tutorials/whole-network.md
+      - tutorials/pretrained.md
+      - tutorials/table.md
   - Guides to certifiers:
       - training.md
       - constraints.md
