@@ -47,6 +47,7 @@ def check_cudnn_flags():
     with without_tf32():
         with B.cudnn.flags(enabled=False):
             assert not B.cudnn.enabled
+        B.cuda.matmul.fp32_precision = B.cuda.matmul.fp32_precision  # as the compiler does, for `torch.cond`
         assert B.cudnn.enabled and B.cudnn.conv.fp32_precision == "ieee"
     assert B.cudnn.allow_tf32 and B.cudnn.conv.fp32_precision == "tf32" and B.fp32_precision == "none"
     assert B.cudnn.fp32_precision == B.cuda.matmul.fp32_precision == "none"

@@ -52,11 +52,12 @@ def without_tf32() -> Iterator[None]:
     with ExitStack() as stack:
         if old_cudnn:
             stack.enter_context(_old_cudnn_flag_readable())
-        was_off = cudnn.fp32_precision == "ieee"
-        _switch_off(_BACKENDS, stack)
-        if not was_off:  # even if it inherits: `cudnn.flags` in the user's code gives it a value of its own
-            _restore_later((cudnn,), stack)
-        _switch_off(cudnn, stack)
+        # `cudnn.flags` and the compiler write back what they read, which ends the inheritance of these two flags.
+        were_on = [flag for flag in (cudnn, _BACKENDS.cuda.matmul) if flag.fp32_precision != "ieee"]
+        for parent, flag in ((_BACKENDS, cudnn), (cudnn, _BACKENDS.cuda.matmul)):
+            _switch_off(parent, stack)
+            if any(flag is other for other in were_on):
+                _restore_later((flag,), stack)
         if old_matmul in ("high", "medium"):
             _restore_later((_BACKENDS.cuda.matmul, mkldnn.matmul), stack)
             stack.callback(torch.set_float32_matmul_precision, old_matmul)
