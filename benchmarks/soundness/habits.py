@@ -161,6 +161,8 @@ def hidden_zero(outputs: Tensor, seed: int) -> Tensor:
     A recording that took the choice for a constant would see a convex penalty here, and prove a bound that is too high.
     """
     margins = outputs[:_FEW_ROWS, 0] - 0.37
+    if not len(margins):
+        return margins
     picked = _PICKS[seed % len(_PICKS)](torch.stack([margins, 0 * margins], 1), margins < 0)
     return F.pad(margins.clamp(min=0) - picked, (0, len(outputs) - len(margins)))
 

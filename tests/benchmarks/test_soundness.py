@@ -283,3 +283,9 @@ def test_state_is_not_blamed_on_a_draw_that_changes_nothing(entry):
     case = draw(0, entry=entry, method="auto", dtype="float64", units="unit", loss="mse", structure="plain")
     outcome = trial(case.but(options=Options(habits=("state_in_a_buffer", "idle_draw"))))
     assert (outcome.status, outcome.crash) == ("refused", "")
+
+
+def test_a_frozen_layer_that_draws_in_a_worker_thread_is_refused_before_any_step():
+    case = draw(0, entry="mapping", method="auto", dtype="float64", units="unit", loss="mse", structure="plain", stop=1)
+    outcome = trial(case.but(options=Options(habits=("dropout_left_on", "worker_thread"))))
+    assert (outcome.status, outcome.claims, outcome.crash) == ("refused", 0, "")

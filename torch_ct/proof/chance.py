@@ -17,11 +17,12 @@ class DrawTrail:
     Attributes:
         looked_at: Whether some code has read a draw, apart from a DataLoader's own.
         shuffled: Whether a DataLoader shuffled its rows.
+        has_threads: Whether the code ran in other threads too, where a frozen layer draws out of sight.
         unread: The memory that holds the draws so far.
     """
 
     def __init__(self) -> None:
-        self.looked_at = self.shuffled = False
+        self.looked_at = self.shuffled = self.has_threads = False
         self.unread: WeakSet[torch.UntypedStorage] = WeakSet()
 
     def drew(self, operation: str, storages: Iterable[torch.UntypedStorage | None]) -> None:

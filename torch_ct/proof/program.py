@@ -316,7 +316,8 @@ class Program(Losses):
         with self.scene.at(x), torch.enable_grad(), closing(pieces):
             outside, inside = generators.outside_torch(), generators.in_torch()
             survey = Survey(recorder, self.parameters.tensors, pieces)
-            unseen = outside != generators.outside_torch() or (recorder.failed and inside != generators.in_torch())
+            may_miss = recorder.failed or recorder.draws.has_threads
+            unseen = outside != generators.outside_torch() or (may_miss and inside != generators.in_torch())
         return survey, unseen or recorder.draws.looked_at
 
     def _same(self, regrouped: bool) -> Callable[[Tensor, Tensor], bool]:

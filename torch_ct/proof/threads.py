@@ -23,6 +23,7 @@ def in_every_thread(recorder: Recorder, modules: Sequence[nn.Module]) -> Iterato
 
     def enter(*_: object) -> None:
         if threading.get_ident() != home:
+            recorder.draws.has_threads = True
             recorder.join()
 
     def leave(*_: object) -> None:
