@@ -163,6 +163,22 @@ def test_a_closure_may_read_a_shuffling_loader():
     assert certificate.certified and model[0].rows <= 4 * len(X)
 
 
+def test_state_that_the_best_weights_hide_is_refused_too():
+    class Grows(nn.Module):
+        """Its first output is zero, so the best weights are zero. With its later ones, others do better."""
+
+        calls = torch.zeros(())
+
+        def forward(self, x):
+            self.calls = self.calls + 1
+            return x * (self.calls - 1)
+
+    model = nn.Sequential(Grows(), nn.Linear(4, 1, bias=False))
+    nn.init.zeros_(model[1].weight)
+    with pytest.raises(ValueError, match="keeps state between calls"):
+        GroupDROCertifier(model, [lambda: (model(X) - X[:, :1]).square().mean()], DECAY).solve()
+
+
 @pytest.mark.parametrize("where", ["attribute", "buffer"])
 def test_state_between_calls_is_refused_by_name(where):
     class Smooths(nn.Module):

@@ -225,7 +225,7 @@ class ModelSubject(Recorded, Previewed):
 
     def _plain(self, x: Tensor, autocast: bool = True) -> np.ndarray:
         seed = 1 + self._passes.total  # random code must not repeat a draw
-        return self.total(lambda: self.program.plain_values(x, seed, autocast))
+        return self.total(lambda: self.program.plain_values(x, seed, autocast, self.probe))
 
     def _rounded(self, x: Tensor, exact: np.ndarray) -> np.ndarray:
         return exact if self.is_native else self.total(lambda: self.program.values(x, wide=False))

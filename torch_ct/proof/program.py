@@ -186,16 +186,17 @@ class Program(Losses):
         with self._tapes_at(x) as tapes:
             return self.total((index, replay_from_outputs(tape, leaves, stored)) for index, tape in tapes)
 
-    def plain_values(self, x: Tensor, seed: int, autocast: bool = True) -> Tensor:
+    def plain_values(self, x: Tensor, seed: int, autocast: bool = True, probe: Tensor | None = None) -> Tensor:
         """The losses as the user's own loop would compute them, if the model held x and nothing were watching.
 
-        If the run stores a tensor on the model, it is made again with nothing put back.
+        If the run stores a tensor on the model, it is made again with nothing put back. Zero or huge weights at x may
+        hide that state, so a small part is then tried at `probe` too.
         """
         scene = self.scene if autocast else replace(self.scene, autocast={})
 
-        def run() -> Tensor:
+        def run(part: Part = self.pieces) -> Tensor:
             with self._generators.kept():
-                return self.total(self._plain_pieces(self.pieces, scene))
+                return self.total(self._plain_pieces(part, scene))
 
         with scene.at(x, seed), torch.set_grad_enabled(self._differentiates):
             before, state = self.parameters.read(), StoredTensors(scene.model)
@@ -203,11 +204,18 @@ class Program(Losses):
             if not torch.equal(self.parameters.read(), before):
                 raise ContradictionError(WRITES_PARAMETERS)
             if name := state.changed():
-                try:
-                    require_state_does_not_matter(losses, run, name, "the loss", self._same(self.regrouped))
-                except NotRepeatableError as error:
-                    raise ContradictionError(str(error)) from None
+                self._refuse_state(losses, run, name)
+        if name and probe is not None:
+            for sample in self.pieces.samples(True)[:1]:
+                with scene.at(probe, seed), torch.set_grad_enabled(self._differentiates):
+                    self._refuse_state(run(sample), partial(run, sample), name)
         return losses
+
+    def _refuse_state(self, first: Tensor, run: Callable[[], Tensor], name: str) -> None:
+        try:
+            require_state_does_not_matter(first, run, name, "the loss", self._same(self.regrouped))
+        except NotRepeatableError as error:
+            raise ContradictionError(str(error)) from None
 
     def refuse_random_losses(self, x: Tensor, thorough: bool = True) -> None:
         """Try small parts of the code under many seeds, if it was seen to draw. Zero weights would hide any draw.
