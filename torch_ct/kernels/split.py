@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_ct.kernels.chunk import Chunk
 from torch_ct.kernels.curvature import Bends, moments
 from torch_ct.kernels.losses import HeadLosses
+from torch_ct.kernels.pairs import SparseMoments
 from torch_ct.kernels.row_losses import KinkedLoss
-from torch_ct.kernels.rows import Rows
+from torch_ct.kernels.rows import Rows, SparseRows
 from torch_ct.problem.split import Kinks, Split
 
 _COUPLED_UP_TO = 512  # parameters; a larger softmax has a block for each output, and iterations do the rest
@@ -28,6 +29,7 @@ class HeadSplit(Split):
         self._width, self._device = head.table.width + head.bias, head.table.device
         size, order = outputs * self._width, head.arrangement.order
         self._order = np.arange(size) if order is None else order.cpu().numpy()
+        self._sparse_moments = SparseMoments(head.bias, self._table.room(torch.float64))
         self._inverse = self._order.argsort()
         self._is_whole = loss.relative and loss.has_curvature and size <= _COUPLED_UP_TO
         self.blocks = [np.arange(size)] if self._is_whole else list(np.sort(self._order.reshape(outputs, -1)))
@@ -97,17 +99,21 @@ class HeadSplit(Split):
             columns, positions = np.unique(positions % self._width, return_inverse=True)
             bias, size = bool(columns[-1] == self._table.width), len(index)
             columns = columns[: len(columns) - bias]
-            is_all = len(columns) == self._table.width
-            parts = (
-                moments(rows if is_all else rows.columns(columns), self._bends[output, chunk.span], bias)
-                for chunk, rows in self._chunks()
-            )
+            parts = self._moments(columns, self._bends[output], bias)
         matrix = reduce(Tensor.add_, parts) if self._table.chunks else self._zeros(size, size)
         dense = matrix.cpu().numpy()
         return dense if np.array_equal(positions, np.arange(len(dense))) else dense[np.ix_(positions, positions)]
 
     def times(self, step: np.ndarray) -> np.ndarray:
         return self._backward(self._row_hessian(self._forward(step)))
+
+    def _moments(self, columns: np.ndarray, weights: Tensor, bias: bool) -> Iterator[Tensor]:
+        is_all = len(columns) == self._table.width
+        for number, (chunk, rows) in enumerate(self._chunks()):
+            if is_all and bias == self._head.bias and isinstance(rows, SparseRows):
+                yield self._sparse_moments.of(number, rows, weights[chunk.span])
+            else:
+                yield moments(rows if is_all else rows.columns(columns), weights[chunk.span], bias)
 
     def _coupled_hessian(self, chunk: Chunk, rows: Rows) -> Tensor:
         head = self._head

@@ -23,8 +23,8 @@ from torch_ct.proof.bracket import Bracket
 from torch_ct.proof.lower import LowerModel
 from torch_ct.proof.weighted import WeightedOracle
 
-_BOLD_STEPS = 60  # that may overrule kinks, which has no proof of convergence; few runs need as many
-_BOLD_ABOVE = 10  # times the tolerance; an overruled slope leaves a gradient, which the lower bound cannot afford
+_BOLD_STEPS = 100  # that may overrule kinks, which has no proof of convergence; few runs need as many
+_BOLD_ABOVE = 0.5  # of the tolerance; an overruled slope leaves a gradient, which the lower bound cannot afford
 _LEAST_CENTRING = 1e-4
 _ROUGHNESS = 0.1  # of the gap that a step aims at; what an iterative solve may leave
 _MODEL_ERROR = 0.75  # of the curvature along a step; Newton's model assumes a half, and past one the loss would rise

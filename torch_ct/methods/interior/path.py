@@ -18,7 +18,8 @@ from torch_ct.problem.state import checkpointed
 
 _SEGMENTS_SHARE = 0.03  # against the rows'; at an equal share, the weights' barrier took up to 60% more steps
 _TO_BOUNDARY = 0.99  # of the longest step that keeps a variable positive
-_BOLDEST = 300  # times the step that would overrule no kink
+_OVERRULED = 0.9 * (1 - _TO_BOUNDARY)  # of its last value; just under what a variable keeps unless it is overruled
+_BOLDEST = 10_000  # times the step that would overrule no kink
 _ENOUGH = 0.5  # of the promised fall of the gap; overruling may cost the rest
 _SHORTER = 0.6  # the next length that is tried
 _KEPT = 0.3  # of its last value, for an overruled variable; at 0.1 some runs cycled, and at 0.5 they were slower
@@ -142,31 +143,39 @@ class Path:
         The more kinks there are, the sooner one of their variables reaches zero. A step that `overrules` goes past
         those, as far as `pull_back` then leaves enough of the promise. So the steps do not grow with the rows.
         """
-        falls, gap = -np.minimum(step.primal / point.primal, step.dual / point.dual), point.gap
+        falls = -np.minimum(step.primal / point.primal, step.dual / point.dual)
         of_kinks, of_segments = (part.max(initial=_TO_BOUNDARY) for part in np.split(falls, [2 * self.count]))
         safe = _TO_BOUNDARY / max(of_kinks, of_segments)
         length = min(_BOLDEST * safe, _TO_BOUNDARY / of_segments) if overrules else safe
+        if length <= safe:
+            return safe
+        at_risk = self._either(falls > _TO_BOUNDARY / length)
+        old, change = self._variables(point, at_risk), self._variables(step, at_risk)
+        gap, slope = point.gap, point.primal @ step.dual + step.primal @ point.dual
+        curvature = step.gap
         while length > safe:
-            self.pull_back(point, trial := point.moved(step, length))
-            if trial.gap <= gap * (1 - _ENOUGH * length * promise):
+            new = old + length * change
+            mended = np.where((new <= _OVERRULED * old).any(0), _mended(old, new), new)
+            cost = np.vdot(mended[:2], mended[2:]) - np.vdot(new[:2], new[2:])
+            if slope * length + curvature * length**2 + cost <= -_ENOUGH * length * promise * gap:
                 return length
             length *= _SHORTER
         return safe
 
     def pull_back(self, old: Point, new: Point) -> None:
-        """Give the kinks that a step has overruled positive variables again, with the same p - q and a + b."""
-        before, after = (self.parts(point.primal)[:2] + self.parts(point.dual)[:2] for point in (old, new))
-        least = 0.9 * (1 - _TO_BOUNDARY)  # just under what any other kink keeps
-        is_out = (new.primal <= least * old.primal) | (new.dual <= least * old.dual)
-        out = np.flatnonzero(is_out[: self.count] | is_out[self.count : 2 * self.count])
-        if not len(out):
-            return
-        (old_p, old_q, old_a, old_b), (p, q, a, b) = (part[out] for part in before), (part[out] for part in after)
-        lift, total = np.maximum(np.maximum(_KEPT * old_p - p, _KEPT * old_q - q), 0.0), a + b
-        least_a, least_b = (_KEPT * total * part / (old_a + old_b) for part in (old_a, old_b))
-        mended = p + lift, q + lift, a.clip(least_a, total - least_b), b.clip(least_b, total - least_a)
-        for part, values in zip(after, mended, strict=True):
+        """Give the kinks that a step has overruled positive variables again."""
+        out = self._either((new.primal <= _OVERRULED * old.primal) | (new.dual <= _OVERRULED * old.dual))
+        mended = _mended(self._variables(old, out), self._variables(new, out))
+        for part, values in zip(self.parts(new.primal)[:2] + self.parts(new.dual)[:2], mended, strict=True):
             part[out] = values
+
+    def _either(self, marks: np.ndarray) -> np.ndarray:
+        """The kinks that have a mark on p or on q."""
+        return np.flatnonzero(marks[: self.count] | marks[self.count : 2 * self.count])
+
+    def _variables(self, point: Point, kinks: np.ndarray) -> np.ndarray:
+        """p, q, a and b, as rows."""
+        return np.array([part[kinks] for part in self.parts(point.primal)[:2] + self.parts(point.dual)[:2]])
 
     def start(self, x: np.ndarray, values: Values, least_gap: float) -> Point:
         """A point at x whose products are all on the path, at a gap as large as the losses."""
@@ -181,6 +190,14 @@ class Path:
         level = float(w @ (losses + self.offsets) + lower.sum()) if segments.are_balanced else 0.0
         primal, dual = [p, q, lower / y, upper / room], [targets / p, targets / q, y, room]
         return Point(x, level, np.concatenate(primal), np.concatenate(dual))
+
+
+def _mended(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Rows p, q, a and b that keep a share of their old values, and have the new p - q and a + b."""
+    (p, q, a, b), least = new, _KEPT * old
+    lift, total = np.maximum(np.maximum(least[0] - p, least[1] - q), 0.0), a + b
+    least_a, least_b = least[2:] * (total / (old[2] + old[3]))
+    return np.array([p + lift, q + lift, a.clip(least_a, total - least_b), b.clip(least_b, total - least_a)])
 
 
 def on_host(values: Tensor | float | None, size: int) -> np.ndarray:
