@@ -9,7 +9,9 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch.distributed as dist
@@ -22,6 +24,20 @@ def anonymous_bytes() -> int:
     return 1024 * int(next(line for line in lines if line.startswith("RssAnon")).split()[1])
 
 
+def with_peak_memory(work: Callable[[], Any]) -> tuple[Any, float]:
+    """What `work` returns, and the megabytes that it added at most."""
+    samples, finished = [anonymous_bytes()], threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.02):
+            samples.append(anonymous_bytes())
+
+    threading.Thread(target=watch, daemon=True).start()
+    result = work()
+    finished.set()
+    return result, (max(samples) - samples[0]) / 1e6
+
+
 def measure(folder: Path, group_count: int) -> dict:
     features, labels = np.load(folder / "features.npy", mmap_mode="r"), np.load(folder / "labels.npy")
     groups = (np.load(folder / "difficulty.npy") * group_count).astype(int)
@@ -32,23 +48,15 @@ def measure(folder: Path, group_count: int) -> dict:
         own = slice(dist.get_rank() * share, (dist.get_rank() + 1) * share)
         features, labels, groups = features[own], labels[own], groups[own]
         dist.barrier()
-    samples, finished = [anonymous_bytes()], threading.Event()
-
-    def watch() -> None:
-        while not finished.wait(0.02):
-            samples.append(anonymous_bytes())
-
-    threading.Thread(target=watch, daemon=True).start()
     began = time.process_time()
-    certificate = torch_ct.fit_head(features, labels, groups, process_group=world).certificate
-    seconds = time.process_time() - began
-    finished.set()
+    fit, megabytes = with_peak_memory(lambda: torch_ct.fit_head(features, labels, groups, process_group=world))
+    certificate, seconds = fit.certificate, time.process_time() - began
     if world is not None:
         dist.destroy_process_group()
     return {
         "seconds": seconds,
         "passes": certificate.gradient_calls + certificate.value_calls,
-        "megabytes": (max(samples) - samples[0]) / 1e6,
+        "megabytes": megabytes,
         "status": certificate.status,
         "gap": certificate.gap,
     }

@@ -3,7 +3,7 @@
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from examples import custom_saddle, demo, false_negatives, fashion, frozen_backbone, neyman_pearson
+from examples import custom_saddle, demo, false_negatives, fashion, frozen_backbone, neyman_pearson, quantile
 
 
 def test_demo(tmp_path, capsys, monkeypatch):
@@ -31,6 +31,11 @@ def test_neyman_pearson():
     assert certificate.certified
     assert certificate.losses["misses"] == pytest.approx(neyman_pearson.MISS_LOSS, abs=1e-4)
     assert certificate.weights["misses"] > 0
+
+
+def test_quantile():
+    least = {title: min(row.coverage for row in result.values()) for title, result in quantile.main().items()}
+    assert least["ordinary"] + 0.005 < least["worst group"] == pytest.approx(quantile.LEVEL, abs=0.01)
 
 
 def test_false_negatives(capsys):

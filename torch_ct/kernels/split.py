@@ -91,6 +91,7 @@ class HeadSplit(Split):
 
     def block(self, index: np.ndarray) -> np.ndarray:
         positions = self._inverse[index]
+        parts: Iterator[Tensor]
         if self._is_whole:
             parts = (self._coupled_hessian(chunk, rows) for chunk, rows in self._chunks())
             size = len(self._order)
