@@ -31,11 +31,15 @@ _SKIPS_TO_WARN = 3  # calls of `zero_grad` in a row, with no gradient to clear a
 
 @dataclass
 class _Skips:
+    """A count of the calls of `zero_grad` that no `step` has followed."""
+
     count: int = 0
 
 
 class Certifier(torch.optim.Optimizer):
-    """Subclasses say how the losses are combined.
+    """The base of both certifiers: an optimizer that trains a model and keeps its certificate.
+
+    Subclasses say how the losses are combined.
 
     With a process group, every method but the properties and `state_dict` is a collective. No method assigns an
     attribute, since Lightning calls them on a proxy, which would keep the assignment to itself.

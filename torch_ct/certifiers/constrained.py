@@ -24,7 +24,10 @@ _FIRST_CAP = 4.0  # the paper's
 
 @dataclass(frozen=True)
 class _ConstraintSource:
-    """`constraints` is the user's own mapping, which they may still edit."""
+    """The source of a constrained problem's losses: its objective and its constraints.
+
+    `constraints` is the user's own mapping, which they may still edit.
+    """
 
     objective: Callable[[], Any]
     constraints: Any

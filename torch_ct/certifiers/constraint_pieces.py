@@ -56,7 +56,10 @@ def _numbers(side: Any, limitless: float, what: str) -> np.ndarray:
 
 
 class Inequality(NamedTuple):
-    """`sign * result[entry] <= bound`, for the result of a `constraint`'s closure. It is the loss at `position`."""
+    """One scalar constraint.
+
+    `sign * result[entry] <= bound`, for the result of a `constraint`'s closure. It is the loss at `position`.
+    """
 
     position: int
     name: Hashable
@@ -68,6 +71,8 @@ class Inequality(NamedTuple):
 
 
 class _ShapeChangedError(RowsChangedError):
+    """The error for a constraint whose result has changed shape between passes."""
+
     def __init__(self, message: str) -> None:
         ValueError.__init__(self, message)
 

@@ -32,7 +32,10 @@ _SAMPLE_ROWS = 4  # to try under many seeds; few, since a frozen backbone runs o
 
 
 class LoaderPieces:
-    """Construction reads the loader once to count each group's rows, and tries the model on one that is padded."""
+    """The groups' losses over a loader, as one piece for each batch.
+
+    Construction reads the loader once to count each group's rows, and tries the model on one that is padded.
+    """
 
     def __init__(
         self, model: nn.Module, batches: Batches, loss_fn: Callable[[Any, Any], Tensor], ignore_index: int | None

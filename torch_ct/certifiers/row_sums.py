@@ -12,7 +12,9 @@ from torch_ct.rows.nested import leaves
 
 
 class RowSums:
-    """For each column of the batches' tensors, the sum of its bits as integers. No order of the rows changes that.
+    """A checksum of the rows that a loader gave in one pass.
+
+    For each column of the batches' tensors, the sum of its bits as integers. No order of the rows changes that.
 
     Attributes:
         batches: How many were added.

@@ -1,4 +1,4 @@
-"""The user's f(x, y) as a subject."""
+"""The user's f(x, y), in the form that the driver certifies."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -34,7 +34,10 @@ _CAUSE = "Does f keep state between calls, or depend on whether gradients are on
 
 
 class SaddleSubject(Recorded, Settled):
-    """`parameters` holds one tensor, the x that `f` receives. `native` is a reason not to rely on a recording."""
+    """The user's saddle function, in the form that the driver certifies.
+
+    `parameters` holds one tensor, the x that `f` receives. `native` is a reason not to rely on a recording.
+    """
 
     plain_passes = 4  # a plain and an exact one, at each of two values of y
 

@@ -50,7 +50,10 @@ class _Finding(NamedTuple):
 
 
 class Session:
-    """The model holds `run.result.x`, unless the user has changed it."""
+    """A certifier's state between calls: its present run, and the test of whether that is stale.
+
+    The model holds `run.result.x`, unless the user has changed it.
+    """
 
     run: Run
     _captured: list[Any] | None  # what the closures captured when they were last seen to be the program

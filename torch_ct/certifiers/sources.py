@@ -17,6 +17,8 @@ from torch_ct.rows.options import checked_ignore_index
 
 
 class Source(Protocol):
+    """Where a certifier's losses come from."""
+
     def read(self) -> Pieces:
         """This rank's pieces."""
 
@@ -26,7 +28,10 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class ClosureSource:
-    """`closures` is the user's own container, which they may still edit. Errors call it `argument`."""
+    """A source of losses that are given as closures.
+
+    `closures` is the user's own container, which they may still edit. Errors call it `argument`.
+    """
 
     closures: Any
     group_sizes: Any
@@ -61,6 +66,8 @@ class ClosureSource:
 
 
 class LoaderSource:
+    """A source of losses that are means over the rows of a loader."""
+
     def __init__(
         self,
         model: nn.Module,

@@ -92,7 +92,9 @@ def trainable(model: nn.Module) -> dict[str, Tensor]:
 
 
 class ModelSubject(Recorded, Previewed):
-    """Construction is a collective. It records the code at the model's own parameters, and never writes to them.
+    """A model and its recorded losses, in the form that the driver certifies.
+
+    Construction is a collective. It records the code at the model's own parameters, and never writes to them.
 
     The `trained` parameters are all trainable ones not known to be unused. `fingerprint` is the vector of losses
     at `probe`, a random point near the start. The start itself would not do: at zero, most losses are the same for all

@@ -57,7 +57,9 @@ def bound_scalars(lower: float, upper: float) -> dict[str, float]:
 
 
 class Board:
-    """Logs one solve. `writer` needs `add_scalar`; its other `SummaryWriter` methods are used if it has them.
+    """The TensorBoard log of a solve.
+
+    Logs one solve. `writer` needs `add_scalar`; its other `SummaryWriter` methods are used if it has them.
 
     Steps never run backwards on a writer: a second solve is drawn after the first. A writer that raises never costs
     the fit: its first error becomes a warning, and later writes are still tried.

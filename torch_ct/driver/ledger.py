@@ -18,7 +18,9 @@ class BudgetSpentError(Exception):
 
 
 class Ledger:
-    """The clock runs from construction, and `budget` is that of the present call.
+    """The account of a run's passes and time, which enforces its budget.
+
+    The clock runs from construction, and `budget` is that of the present call.
 
     The solver runs on the first rank alone, and asks what is left. A search that runs on every rank at once goes inside
     `stage`, and announces each pass with `start_pass`.

@@ -18,7 +18,10 @@ _LONGEST_WAIT = timedelta(days=14)  # no limit in effect; in milliseconds it sti
 
 
 class Ranks:
-    """Every method is a collective: all ranks call it, in the same order. Rank 0 is the leader."""
+    """The processes that share a problem, and the ways in which they exchange values.
+
+    Every method is a collective: all ranks call it, in the same order. Rank 0 is the leader.
+    """
 
     def __init__(self, process_group: Any = None) -> None:
         if process_group is not None and not (dist.is_available() and isinstance(process_group, dist.ProcessGroup)):

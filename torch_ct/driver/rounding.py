@@ -21,7 +21,9 @@ _ACCURACY = 0.1  # of the gap; a general f is maximized over y to this, so that 
 @checkpointed("rounding")
 @dataclass
 class Rounding:
-    """`upper` and `gap` are those of the last point that was rounded, `steps` steps ago.
+    """The state of a search's attempts to round its best point to the parameters' dtype.
+
+    `upper` and `gap` are those of the last point that was rounded, `steps` steps ago.
 
     For a general f the evaluation takes many passes, and `response` is the one in progress. Under constraints, a
     rounding that costs the tolerance has `tries_left` to do better. They take a pass each, after the `linearization`.

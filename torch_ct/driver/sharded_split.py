@@ -20,7 +20,10 @@ _GIVE_KINKS = ("evaluate", "along")  # their first result has
 
 
 class RankSplit:
-    """Serves this rank's part of each request. `kinks` are those of all ranks. Construction is a collective."""
+    """One rank's share of a `Split`.
+
+    Serves this rank's part of each request. `kinks` are those of all ranks. Construction is a collective.
+    """
 
     def __init__(self, local: Split, program: Losses, ranks: Ranks) -> None:
         self.local, self._program = local, program
@@ -46,7 +49,10 @@ class RankSplit:
 
 
 class ShardedSplit(Split):
-    """The leader's view. `ask` takes a method's name and arguments, and returns the sums of its results."""
+    """A `Split` that adds up the shares of all ranks.
+
+    The leader's view. `ask` takes a method's name and arguments, and returns the sums of its results.
+    """
 
     def __init__(self, own: RankSplit, ask: Callable[..., list[Tensor]]) -> None:
         self.kinks, self.blocks, self.is_linear, self._ask = own.kinks, own.local.blocks, own.is_linear, ask

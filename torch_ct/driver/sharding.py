@@ -31,7 +31,9 @@ class _End:
 
 
 class ShardedLosses(Losses):
-    """`local` returns this rank's share of each group's loss. `like` is a point.
+    """The groups' losses, added up over the ranks that hold their rows.
+
+    `local` returns this rank's share of each group's loss. `like` is a point.
 
     `split` is that share as a smooth part plus kinks, if the interior-point method is to search.
     """

@@ -14,7 +14,10 @@ from torch_ct.dual.domains import CappedSimplex, finite_array
 
 @dataclass(frozen=True)
 class Uncertainty(ABC):
-    """`reference` is the distribution p: a mapping by group label, or a sequence in the order of the groups."""
+    """The base of the `uncertainty=` options, each of which says what weights the groups may get.
+
+    `reference` is the distribution p: a mapping by group label, or a sequence in the order of the groups.
+    """
 
     reference: Mapping[Any, float] | ArrayLike | None = field(default=None, kw_only=True)
 
