@@ -49,7 +49,10 @@ class HeadRows(NamedTuple):
 
 
 class Network:
-    """Construction and the public methods are collectives, but for `layout`. A caller that `refits` writes the head."""
+    """A user's whole network, from which features are read and to which a head is written.
+
+    Construction and the public methods are collectives, but for `layout`. A caller that `refits` writes the head.
+    """
 
     def __init__(
         self,

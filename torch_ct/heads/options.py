@@ -19,7 +19,9 @@ _PATH = 10.0 ** (np.arange(10, -3, -1) / 2)  # multiples of a single weight_deca
 
 
 class FitOptions:
-    """From the arguments of `fit_head`, by name. Construction is no collective.
+    """The checked options of a head's fit.
+
+    From the arguments of `fit_head`, by name. Construction is no collective.
 
     `decays` are the candidates for `weight_decay`, strongest first. With `tuning`, it holds them instead.
     """

@@ -13,7 +13,9 @@ from torch_ct.rows.data import HeadData
 
 @dataclass(frozen=True)
 class Scores:
-    """A value for each group, over all ranks. The head's outputs are in its own dtype, and are scored in float64.
+    """How a finished head does in each group.
+
+    A value for each group, over all ranks. The head's outputs are in its own dtype, and are scored in float64.
 
     Attributes:
         losses: The mean loss.

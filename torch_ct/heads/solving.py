@@ -49,7 +49,10 @@ _LOSS_CAUSE = (
 
 @dataclass(frozen=True)
 class FittedHead:
-    """`x` is the head in the layout's coordinates, and `hits` the labels that it gets right in each row."""
+    """A solved head, with its certificate.
+
+    `x` is the head in the layout's coordinates, and `hits` the labels that it gets right in each row.
+    """
 
     x: Tensor
     head: nn.Linear
@@ -58,7 +61,9 @@ class FittedHead:
 
 
 class HeadProblems:
-    """`anchor` is in the layout's coordinates, and `settings` describes the loss. Construction is a collective.
+    """The problems of one head on one data set: one for each strength of the ridge.
+
+    `anchor` is in the layout's coordinates, and `settings` describes the loss. Construction is a collective.
 
     Kinks and `l1` call for the interior-point method, which needs no other kernels than its own.
     """
@@ -103,7 +108,10 @@ class HeadProblems:
 
 
 class HeadSubject(Subject):
-    """Without `bias_decay`, the bias decays like the weights, or hardly at all if they do not."""
+    """A head's problem at one strength of the ridge, in the form that the driver certifies.
+
+    Without `bias_decay`, the bias decays like the weights, or hardly at all if they do not.
+    """
 
     def __init__(self, problems: HeadProblems, weight_decay: float, bias_decay: float | None, passes: Passes) -> None:
         self._data, self._layout, self._passes = problems.data, problems.layout, passes

@@ -34,7 +34,9 @@ _REFIT_PRECISION, _REFIT_STEPS = 0.003, 100  # the offsets are read off this fit
 
 
 class Tuner:
-    """Construction and `fit` are collectives. `search` builds the search, unless there are limits or an `inference`.
+    """The work of `tune=True`: a search on held-out rows, and then a certified fit to all rows.
+
+    Construction and `fit` are collectives. `search` builds the search, unless there are limits or an `inference`.
 
     Attributes:
         offsets: Those of the certified problem.

@@ -30,12 +30,16 @@ MEND = "Pass unpack=, a function from a batch to (inputs, targets, groups)."
 
 
 class Batch(NamedTuple):
+    """One batch of a loader, in its three parts."""
+
     inputs: Any
     targets: Any
     groups: Any = None
 
 
 class NoRowsError(ValueError):
+    """The error for a loader that gives no rows."""
+
     def __init__(self, cause: str = "the loader gave no rows. If it is a generator, it may be used up.") -> None:
         super().__init__(cause)
 

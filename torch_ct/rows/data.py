@@ -23,7 +23,9 @@ from torch_ct.rows.weights import weigh
 
 
 class HeadData:
-    """Construction is a collective. `training` is the data whose layout a validation set must follow.
+    """The checked features, targets and groups of one data set.
+
+    Construction is a collective. `training` is the data whose layout a validation set must follow.
 
     Attributes:
         given: The features, targets and groups as the user passed them.

@@ -18,7 +18,10 @@ REGRESSION_LOSSES: dict[str, RowLoss] = {"mse": SquaredError(), "mae": Pinball(1
 
 
 class _Usual(int):
-    """Unlike a -100 that is given on purpose, the default does not apply to measurements, which may have that value."""
+    """The type of the default `ignore_index`.
+
+    Unlike a -100 that is given on purpose, the default does not apply to measurements, which may have that value.
+    """
 
 
 USUAL_IGNORE_INDEX: int = _Usual(-100)
@@ -57,7 +60,10 @@ def is_regression(loss: Any) -> bool:
 
 @dataclass(frozen=True)
 class LossOptions:
-    """Each field is the argument of `fit_head` with the same name."""
+    """The options that say how targets are read and scored.
+
+    Each field is the argument of `fit_head` with the same name.
+    """
 
     loss: Any
     classes: Any

@@ -32,7 +32,10 @@ _WRONG_CALL = (RuntimeError, ValueError, TypeError, IndexError, AssertionError) 
 
 @dataclass(frozen=True)
 class OwnLoss:
-    """All ranks try the loss on the same rows, so they reach the same answer or the same error."""
+    """A user's loss function, and the trials that show how it must be called.
+
+    All ranks try the loss on the same rows, so they reach the same answer or the same error.
+    """
 
     options: LossOptions
     ranks: Ranks

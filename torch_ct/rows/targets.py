@@ -15,7 +15,9 @@ Kind = Literal["classes", "multilabel", "values"]
 
 @dataclass(frozen=True)
 class Targets:
-    """`values` are what `loss` takes, for a head with `outputs` outputs. Ignored rows hold placeholders.
+    """Checked targets, with the loss that takes them.
+
+    `values` are what `loss` takes, for a head with `outputs` outputs. Ignored rows hold placeholders.
 
     Attributes:
         kind: What the outputs predict: one of several "classes", a yes or no each ("multilabel"), or "values".

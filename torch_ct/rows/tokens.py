@@ -13,7 +13,9 @@ from torch_ct.rows.options import label_counts
 
 
 class LabelledRows(NamedTuple):
-    """Row i is position `positions[i]` of example `examples[i]` in a batch, whose examples have `length` positions.
+    """The labelled tokens or pixels of a batch, as rows.
+
+    Row i is position `positions[i]` of example `examples[i]` in a batch, whose examples have `length` positions.
 
     With a `size`, the positions are the pixels of an image to which the model's predictions are resized.
     """

@@ -24,7 +24,9 @@ _OUTLIER = 3  # in standard deviations; further out, a few rows would set their 
 
 @dataclass(frozen=True)
 class Folds:
-    """The arrays have an entry for each row of this rank's data. Their labels hold across the ranks.
+    """The split of the rows into those that train each head and those that score it.
+
+    The arrays have an entry for each row of this rank's data. Their labels hold across the ranks.
 
     Attributes:
         order: The rows that `ids` and `training` list: those of the data's table, unless it is replaced.

@@ -51,7 +51,10 @@ class _Verdict(Verdict):
 
 
 class LimitSearch(Search[_Verdict]):
-    """Floors are one more limit, with a least accuracy for each of their groups."""
+    """The search for the most accurate head that keeps some limits on held-out rows.
+
+    Floors are one more limit, with a least accuracy for each of their groups.
+    """
 
     def __init__(self, cross_fit: CrossFit, ledger: Ledger, tuning: Tuning) -> None:
         super().__init__(cross_fit, ledger, tuning.decays)

@@ -24,7 +24,10 @@ _THRESHOLDS = 256  # for each side; the next one moves a rate by under half a po
 
 
 class SmoothErrors:
-    """`unit` is the typical spread of a group's margins. A shift is measured in it."""
+    """The groups' held-out error rates, smoothed so that they have slopes.
+
+    `unit` is the typical spread of a group's margins. A shift is measured in it.
+    """
 
     def __init__(self, rows: HeldOutRows, counts: np.ndarray, classes: int, *margins_and_rivals: np.ndarray) -> None:
         margins, rivals = margins_and_rivals

@@ -31,7 +31,10 @@ _CHOSEN_BY_TUNING = {
 
 @dataclass(frozen=True)
 class Tuning:
-    """`decays` are the candidates, strongest first, or None for a free search."""
+    """The checked options of `tune=True`.
+
+    `decays` are the candidates, strongest first, or None for a free search.
+    """
 
     decays: list[float] | None
     folds: Any

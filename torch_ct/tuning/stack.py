@@ -28,7 +28,9 @@ _FLATTENING = 0.5  # the curvature's estimate falls no faster, or one flat direc
 
 
 class Stack:
-    """Head k counts row i of the table `training[k, i]` times. Construction and `load` are collectives.
+    """The heads of all folds, which are fitted together in shared passes.
+
+    Head k counts row i of the table `training[k, i]` times. Construction and `load` are collectives.
 
     Attributes:
         heads: Where the next fit starts. It is replaced, never changed. Two classes have one logit, their difference.

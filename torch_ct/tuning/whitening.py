@@ -30,7 +30,10 @@ def product_dtype(data: HeadData) -> torch.dtype:
 
 @dataclass(frozen=True)
 class Whitening:
-    """The covariance is about `variances` along the rows of `directions`, and the least of them in all others."""
+    """A low-rank estimate of the features' covariance.
+
+    The covariance is about `variances` along the rows of `directions`, and the least of them in all others.
+    """
 
     mean: Tensor
     directions: Tensor

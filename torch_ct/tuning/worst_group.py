@@ -53,13 +53,19 @@ _SETTLING_ROUNDS = 4
 
 @dataclass(frozen=True)
 class _Verdict(Verdict):
-    """`promise` is the cost if `wanted_shift` were added to the classes' logits."""
+    """The held-out score of one round of the search.
+
+    `promise` is the cost if `wanted_shift` were added to the classes' logits.
+    """
 
     wanted_shift: np.ndarray | None = None
 
 
 class WorstGroupSearch(Search[_Verdict]):
-    """The weights of the groups that are not scored stay at an equal share."""
+    """The search for the weights under which the worst group does best on held-out rows.
+
+    The weights of the groups that are not scored stay at an equal share.
+    """
 
     def __init__(self, cross_fit: CrossFit, ledger: Ledger, decays: list[float] | None) -> None:
         super().__init__(cross_fit, ledger, decays)
