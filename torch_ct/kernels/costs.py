@@ -31,7 +31,10 @@ def float64_slowdown(device: torch.device) -> float:
 
 @dataclass(frozen=True)
 class Costs:
-    """`width` counts the bias, and `row_values` is the number of values that a row stores."""
+    """Rough prices of the kinds of work on one head.
+
+    `width` counts the bias, and `row_values` is the number of values that a row stores.
+    """
 
     rows: int
     width: int

@@ -29,7 +29,9 @@ class _Forward:
 
 
 class HeadLosses(Losses):
-    """The i-th row of the table's order adds `coefficients[i]` times its loss to its group.
+    """The groups' losses of a linear head, with fast derivatives that guide the search.
+
+    The i-th row of the table's order adds `coefficients[i]` times its loss to its group.
 
     `values_per_row` and `total_rows` are over all processes, so that all plan alike.
     """

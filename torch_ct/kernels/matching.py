@@ -31,7 +31,9 @@ _AGREEMENT = 1e-9  # far above float64's rounding, and far below the difference 
 
 @dataclass(frozen=True)
 class Match:
-    """Row i adds `coefficients[i]` times its loss to group `groups[i]`, and `constants` are the rest of the groups'.
+    """A linear head that was recognized in a recording: its features, its loss and its targets.
+
+    Row i adds `coefficients[i]` times its loss to group `groups[i]`, and `constants` are the rest of the groups'.
 
     `order` is outputs x (features + bias), and holds positions in x.
     """

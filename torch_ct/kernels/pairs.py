@@ -16,7 +16,10 @@ _BYTES_OF_A_PAIR = 12
 
 
 class Pairs:
-    """The product of each two values in a row. The Gram matrix is then a sum of these, with the rows' weights."""
+    """A block of sparse rows, prepared for many weighted Gram matrices.
+
+    The product of each two values in a row. The Gram matrix is then a sum of these, with the rows' weights.
+    """
 
     def __init__(self, rows: Any) -> None:
         width, ends = rows.shape[1], np.repeat(rows.indptr[1:], np.diff(rows.indptr))
@@ -43,7 +46,10 @@ class Pairs:
 
 
 class SparseMoments:
-    """`moments` of a table's chunks. It keeps the `Pairs` of as many blocks of rows as fit in `room` bytes."""
+    """The weighted second moments of a sparse table's rows.
+
+    `moments` of a table's chunks. It keeps the `Pairs` of as many blocks of rows as fit in `room` bytes.
+    """
 
     def __init__(self, bias: bool, room: float) -> None:
         self._bias, self._room = bias, room

@@ -12,7 +12,10 @@ from torch_ct.proof.user_loss import UserLoss
 
 
 class RowLoss(ABC):
-    """`targets` have their rows along the first dimension. The attributes declare what the loss can do."""
+    """The base of the built-in losses: a loss for each row, with its derivatives.
+
+    `targets` have their rows along the first dimension. The attributes declare what the loss can do.
+    """
 
     proof = Proof(convex=True)
     smooth = True  # it has no kink, so a slow run need not look for one
@@ -62,7 +65,10 @@ class RowLoss(ABC):
 
 
 class CrossEntropy(RowLoss):
-    """Targets are class indices, to which `smoothing` applies, or probabilities as rows x outputs."""
+    """The cross-entropy of a softmax over the outputs.
+
+    Targets are class indices, to which `smoothing` applies, or probabilities as rows x outputs.
+    """
 
     relative = nonnegative = True
 
@@ -97,7 +103,9 @@ class CrossEntropy(RowLoss):
 
 
 class Logistic(RowLoss):
-    """Targets are probabilities, rows x outputs. The loss is the mean over the outputs.
+    """The binary cross-entropy of each output's sigmoid.
+
+    Targets are probabilities, rows x outputs. The loss is the mean over the outputs.
 
     If `masked`, a NaN target is unknown. Its output adds no loss, but still counts in the mean's denominator.
     """
@@ -128,7 +136,10 @@ class Logistic(RowLoss):
 
 
 class SquaredError(RowLoss):
-    """Targets are rows x outputs. The loss is the mean over the outputs."""
+    """The squared difference between outputs and targets.
+
+    Targets are rows x outputs. The loss is the mean over the outputs.
+    """
 
     nonnegative = True
 
@@ -166,7 +177,10 @@ class KinkedLoss(RowLoss):
 
 
 class Hinge(KinkedLoss):
-    """Targets are 1, 0, or NaN for unknown."""
+    """The hinge loss of a support vector machine.
+
+    Targets are 1, 0, or NaN for unknown.
+    """
 
     def lines(self, targets: Tensor) -> head.TwoLines:
         return head.hinge(targets)
@@ -176,7 +190,10 @@ class Hinge(KinkedLoss):
 
 
 class Pinball(KinkedLoss):
-    """An output costs `under` for each unit that it is below its target, and `over` for each unit above."""
+    """The absolute error, with a price of its own for each side.
+
+    An output costs `under` for each unit that it is below its target, and `over` for each unit above.
+    """
 
     def __init__(self, under: float, over: float) -> None:
         self.under, self.over = under, over
@@ -186,14 +203,20 @@ class Pinball(KinkedLoss):
 
 
 class Quantile(Pinball):
-    """Its best constant has the share `level` of the targets at or below it."""
+    """The loss of quantile regression.
+
+    Its best constant has the share `level` of the targets at or below it.
+    """
 
     def __init__(self, level: float) -> None:
         super().__init__(level, 1 - level)
 
 
 class CustomLoss(RowLoss):
-    """One that the user wrote. `proof` is for whoever knows all the targets to set."""
+    """A user's own loss, in the form of the built-in ones.
+
+    One that the user wrote. `proof` is for whoever knows all the targets to set.
+    """
 
     proof = Proof(convex=False)
     smooth = runs_in_float32 = has_curvature = False

@@ -21,6 +21,8 @@ _BAGGED_FROM = 3  # outputs of a sparse product
 
 
 class Rows(ABC):
+    """A chunk of feature rows, with the matrix products that a pass needs."""
+
     @abstractmethod
     def forward(self, weight: Tensor) -> Tensor:
         """`weight @ rows.T`."""
@@ -56,7 +58,10 @@ class Rows(ABC):
 
 
 class DenseRows(Rows):
-    """With `may_copy`, the rows will serve many passes, and there is room for two more copies of them."""
+    """A chunk of rows in a dense tensor.
+
+    With `may_copy`, the rows will serve many passes, and there is room for two more copies of them.
+    """
 
     def __init__(self, rows: Tensor, may_copy: bool = False) -> None:
         self.rows, self._may_copy = rows, may_copy

@@ -19,7 +19,9 @@ _COUPLED_UP_TO = 512  # parameters; a larger softmax has a block for each output
 
 
 class HeadSplit(Split):
-    """A `KinkedLoss` has a kink for each output of each of the table's rows, and any other loss has none.
+    """A linear head's losses, split into a smooth part and kinks.
+
+    A `KinkedLoss` has a kink for each output of each of the table's rows, and any other loss has none.
 
     Values for the rows are outputs x rows, in the table's order. The features stay where they are.
     """

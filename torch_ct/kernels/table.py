@@ -28,7 +28,9 @@ _SPARSE_DENSITY_OF_MANY_OUTPUTS = 0.04
 
 
 class Table:
-    """`features` is a tensor, a NumPy array or a SciPy CSR array. Row `rows[i]` is a member of group `groups[i]`.
+    """A feature matrix that is read in chunks, group by group.
+
+    `features` is a tensor, a NumPy array or a SciPy CSR array. Row `rows[i]` is a member of group `groups[i]`.
 
     Rows are sorted by group within windows that fit in memory, so that a file is still read from front to back.
     `in_order` says that they are sorted already. Features are seen as `(features - shift) / scale`.

@@ -20,7 +20,9 @@ Piece = tuple[int | None, Tensor, Tensor]  # whose loss it is part of, its value
 
 
 class TapeSplit(Split):
-    """The program must have tapes. `probe` is a random point, which is the same for every recording.
+    """Recorded losses, split into a smooth part and kinks.
+
+    The program must have tapes. `probe` is a random point, which is the same for every recording.
 
     An element is one of the numbers that a kink's step gives. It has a kink here for each group that it counts in.
 

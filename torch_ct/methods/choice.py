@@ -28,6 +28,8 @@ _CHOICES = {"variant": VARIANTS, "centre": CENTRES, "inner": INNER_SOLVERS}
 
 @dataclass(frozen=True)
 class MethodChoice:
+    """The user's choice of a method, with its checked options."""
+
     name: str
     options: dict[str, Any]
     smoothness: float | None

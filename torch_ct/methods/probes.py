@@ -31,7 +31,9 @@ _LANCZOS_STEPS = 5  # the extreme curvatures are the first that such steps find
 @checkpointed("curvature_search")
 @dataclass
 class CurvatureSearch:
-    """Lanczos steps on differences of gradients: they find downward curvature that random directions would miss.
+    """A search for a direction in which the loss curves downward.
+
+    Lanczos steps on differences of gradients: they find downward curvature that random directions would miss.
 
     It proposes points at `radius` from `base`. The caller evaluates each, and appends it to `samples`.
     """
@@ -74,7 +76,9 @@ class CurvatureSearch:
 @checkpointed("probes")
 @dataclass
 class Probes:
-    """The stages, in order. Every new point is compared with the far points, and with the others of its stage.
+    """The evaluations that try to refute convexity, where it could not be proved.
+
+    The stages, in order. Every new point is compared with the far points, and with the others of its stage.
 
     1. Far points, at the final weights `y`.
     2. A search for downward curvature near zero, at the same weights.

@@ -27,7 +27,9 @@ class Experience:
 
 
 class LinearSystem:
-    """The matrix that `split` has fixed, plus diag(`own`), plus `coupling.T @ coupling`.
+    """The linear equations of one Newton step, and their solver.
+
+    The matrix that `split` has fixed, plus diag(`own`), plus `coupling.T @ coupling`.
 
     `own` is the curvature of the penalty, and `coupling` has a row for each group. A small system is factored whole.
     For a larger one, the preconditioner has a dense block on the parameters that the data curves more than the penalty

@@ -46,7 +46,9 @@ _MOST_STEPS = 300
 @checkpointed("interior")
 @dataclass
 class Interior(Method):
-    """A step takes one Gram matrix and a few products, and counts as one pass. The bounds move only at reports.
+    """The interior-point method, which searches where the objective has kinks.
+
+    A step takes one Gram matrix and a few products, and counts as one pass. The bounds move only at reports.
 
     Attributes:
         margin: The share by which l1 is weakened where there is no ridge. There the lower bound needs a gradient that

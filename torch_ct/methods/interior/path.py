@@ -53,7 +53,10 @@ class Point:
 @checkpointed("interior_values")
 @dataclass(frozen=True)
 class Values:
-    """At some x: the kinks' arguments, and the smooth part of each group's loss."""
+    """The losses at one point, in their split form.
+
+    At some x: the kinks' arguments, and the smooth part of each group's loss.
+    """
 
     z: np.ndarray
     smooth: np.ndarray

@@ -11,7 +11,9 @@ _NO_ROOM = 1e-9  # caps that add up to so little more than one leave the weights
 
 @dataclass(frozen=True)
 class Segments:
-    """A group's weight is its `base` plus its segments. Segment s belongs to `owners[s]`, and is below `lengths[s]`.
+    """The groups' weights, written as sums of variables that each lie in an interval.
+
+    A group's weight is its `base` plus its segments. Segment s belongs to `owners[s]`, and is below `lengths[s]`.
 
     A group usually has one segment, and a fixed weight has none. Under an `L1Penalty` it has one on each side of the
     reference, so that the penalty is linear on each, with `slopes`. Only the `capped` segments need a barrier at their

@@ -18,7 +18,10 @@ _MAX_BACKTRACKS = 25  # by then the step is at most 2^-25 of the first, and most
 @checkpointed("line_search")
 @dataclass
 class Ray:
-    """Backtracking from `start`, where the objective is `value` and falls at the rate `decrease`."""
+    """A line search along one direction.
+
+    Backtracking from `start`, where the objective is `value` and falls at the rate `decrease`.
+    """
 
     start: Tensor
     direction: Tensor
@@ -50,7 +53,9 @@ def first_scale(regularizer: Ridge, size: float, gradient_square: float) -> floa
 
 @dataclass
 class LBFGS:
-    """Evaluate at `trial()`, and if it `takes` that point, call `aim`. Gradients are flat, whatever x is.
+    """The L-BFGS minimizer, for a function that its caller evaluates.
+
+    Evaluate at `trial()`, and if it `takes` that point, call `aim`. Gradients are flat, whatever x is.
 
     `initial` is an estimate of the inverse Hessian.
     """

@@ -34,6 +34,8 @@ class Handover:
 
 
 class FastPath(Method):
+    """A method that `method="auto"` may choose for the problems that it suits."""
+
     oracle: Oracle
     bracket: Bracket
 

@@ -28,7 +28,9 @@ Operator = Callable[[Tensor], Tensor]
 @checkpointed("curvature_pairs")
 @dataclass
 class Memory:
-    """`slots` lists the rows in use, oldest first. `inverse` is R^-1, with rows and columns in slot order.
+    """The recent steps and changes of gradient from which L-BFGS estimates the inverse Hessian.
+
+    `slots` lists the rows in use, oldest first. `inverse` is R^-1, with rows and columns in slot order.
 
     Long pairs start in float32, if asked. Results are in the pairs' dtype.
     """

@@ -49,7 +49,9 @@ _EXPECTED_FALL = 8.0  # levelling is float64 if this gain would end it: a small 
 @checkpointed("sketched")
 @dataclass
 class Sketched(Multipliers):
-    """`point` is the last one accepted, and `shortfall` estimates how far its lower bound is from the optimum.
+    """A method that chooses its steps from a small sketch of the groups' gradients.
+
+    `point` is the last one accepted, and `shortfall` estimates how far its lower bound is from the optimum.
 
     While the losses are being levelled, `levelled` is the last point reached, with the weights that it was meant for.
     """

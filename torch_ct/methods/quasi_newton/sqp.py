@@ -57,7 +57,10 @@ def jacobian_fits(problem: Problem) -> bool:
 @checkpointed("sqp")
 @dataclass
 class SQP(FastPath):
-    """While `uses_float32`, most passes are float32. They reach the bracket only if that, too, only steers."""
+    """Sequential quadratic programming: Newton's method for the worst of several losses.
+
+    While `uses_float32`, most passes are float32. They reach the bracket only if that, too, only steers.
+    """
 
     oracle: WeightedOracle
     bracket: Bracket
