@@ -23,6 +23,8 @@ _MOST_FEATURES = 2**28  # numbers, or a gigabyte in float32
 
 
 class LastLayer(NamedTuple):
+    """The network's final head, with the rows and the anchor that its certificate is about."""
+
     fit: HeadFit
     rows: Rows
     anchor: dict[str, Tensor] | None

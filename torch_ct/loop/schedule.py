@@ -12,7 +12,9 @@ _NEAR = 0.25  # a schedule's length within this share of the run's steps is take
 
 
 class Schedule:
-    """`interval` is "step", "epoch", or None to tell from the scheduler and the run.
+    """A learning-rate scheduler, with the rule for when it moves.
+
+    `interval` is "step", "epoch", or None to tell from the scheduler and the run.
 
     The run has `done` of its `epochs`, each of so many `steps`, if that is known.
     """

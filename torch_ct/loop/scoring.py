@@ -42,6 +42,8 @@ def score_as_trained(task: Task) -> Epoch:
 
 
 class Tuned(NamedTuple):
+    """A head that was tuned on the validation rows, with its figures and the setting that was chosen."""
+
     figures: Epoch
     head: nn.Linear
     setting: Setting

@@ -12,7 +12,10 @@ Snapshot = dict[str, Tensor]
 
 
 class Trained:
-    """The buffers of a model, and the parameters that have been trainable at any time. Frozen ones are not copied."""
+    """The tensors of a model that training may change.
+
+    The buffers of a model, and the parameters that have been trainable at any time. Frozen ones are not copied.
+    """
 
     def __init__(self, model: nn.Module, always: list[Tensor]) -> None:
         self._model, ids = model, set(map(id, always))

@@ -25,7 +25,10 @@ def check_count(value: Any, name: str, least: int) -> None:
 
 @dataclass(frozen=True)
 class Steps:
-    """`weigh` is the loop's `loss`. The other fields are `fit`'s arguments, which construction checks."""
+    """The training steps of `GroupDROLoop.fit`.
+
+    `weigh` is the loop's `loss`. The other fields are `fit`'s arguments, which construction checks.
+    """
 
     task: Task
     batches: Batches

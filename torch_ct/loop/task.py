@@ -28,7 +28,9 @@ from torch_ct.rows.tokens import LabelledRows
 
 
 class Task:
-    """The loss and the classes stay as they are found here, so that every epoch is read alike. A collective.
+    """What the network is trained to do: its loss, its classes, and how its outputs are read.
+
+    The loss and the classes stay as they are found here, so that every epoch is read alike. A collective.
 
     Attributes:
         options: The arguments that make `refit_head` and `evaluate` read the model in this way, but for `unpack`.

@@ -38,7 +38,10 @@ _POSITION_STEP = np.uint64(0x9E3779B97F4A7C15)  # odd, so that the positions of 
 
 
 class UnusableCacheError(Exception):
-    """Says why a cache cannot stand in for the model and the loader."""
+    """The error for a cache that cannot be reused.
+
+    Says why a cache cannot stand in for the model and the loader.
+    """
 
 
 class FeatureCache:

@@ -45,7 +45,10 @@ class StoredBatch(NamedTuple):
 
 
 class Extracted(NamedTuple):
-    """Row i belongs to the `examples[i]`th of the loader's `example_count` examples. Its end batches are `kept`."""
+    """The features, targets and groups of a loader's rows.
+
+    Row i belongs to the `examples[i]`th of the loader's `example_count` examples. Its end batches are `kept`.
+    """
 
     features: Tensor
     targets: np.ndarray

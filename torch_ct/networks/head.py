@@ -18,7 +18,10 @@ _HEAD_DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
 
 class UnfitHeadError(ValueError, TypeError):
-    """Says why a layer cannot be refitted with a certificate that is true of the model."""
+    """The error for a layer that cannot serve as the head.
+
+    Says why a layer cannot be refitted with a certificate that is true of the model.
+    """
 
 
 class Weights(NamedTuple):
@@ -67,7 +70,9 @@ class HeadRun:
 
 
 class Head:
-    """One layer, or several whose outputs the model averages, as distilled networks do.
+    """A model's linear head.
+
+    One layer, or several whose outputs the model averages, as distilled networks do.
 
     Several layers are one linear map with one bias, on their features side by side and divided by their number.
     """

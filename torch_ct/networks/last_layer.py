@@ -69,7 +69,9 @@ def find_head(model: nn.Module, name: str | None, inputs: Any, targets: np.ndarr
 
 @dataclass
 class CheckedReader:
-    """Reads each batch's features through `view`, and checks that the model's output bears them out.
+    """A reader of the features that enter a model's head.
+
+    Reads each batch's features through `view`, and checks that the model's output bears them out.
 
     A few rows may fit a reading that others do not: without padding, a masked mean is the plain mean. The search then
     runs again on this batch, and gives a new `view`. Features that were borne out stay right, however they were read.

@@ -19,7 +19,9 @@ _TRIAL_LABELS = 3  # one may be ignored here, and another by the loss itself
 
 
 class NextTokens:
-    """Decides whether a loader's labels have to be shifted by one place, as the model's own loss would shift them.
+    """The rule for a language model's labels.
+
+    Decides whether a loader's labels have to be shifted by one place, as the model's own loss would shift them.
 
     They do if the model is a causal language model of Hugging Face's, or holds one, and the labels are the input
     tokens. Labels that the user has shifted are left alone, and so are those of a `loss_fn(outputs, targets)` that

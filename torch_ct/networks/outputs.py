@@ -26,7 +26,9 @@ _CHANGES_FORM = (
 
 
 class Outputs:
-    """Runs a model on batches, inside `observing`. The first batch settles the `class_axis` and the `link`.
+    """A reader of a model's predictions, as logits.
+
+    Runs a model on batches, inside `observing`. The first batch settles the `class_axis` and the `link`.
 
     If the model ends in a softmax or a sigmoid, or their logarithm, what entered that is read, which is exact even
     where the probabilities have rounded to 0 or 1. With `as_returned`, the output is left as it is.

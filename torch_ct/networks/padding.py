@@ -19,7 +19,9 @@ Span = tuple[int, int, int, slice]  # a row, the axis along which it is padded, 
 
 
 class PaddingCheck:
-    """Looks through batches for a padded row, and then runs that row with and without its padding.
+    """A test of whether padding changes a row's features.
+
+    Looks through batches for a padded row, and then runs that row with and without its padding.
 
     It is run beside another, since a bare squeeze() breaks on a single row.
     """

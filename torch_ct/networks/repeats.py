@@ -24,7 +24,9 @@ _WHAT = "the model's output"
 
 
 class RepeatWatch:
-    """Watches the model's calls during one borrow, for random draws and for tensors that it stores.
+    """A test of whether a network gives the same numbers twice.
+
+    Watches the model's calls during one borrow, for random draws and for tensors that it stores.
 
     Watching runs nothing. `check` runs the model again only if one of the two was seen.
     """
