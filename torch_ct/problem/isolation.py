@@ -82,7 +82,9 @@ def without_gradient_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Scene:
-    """`parameters` are the trained ones of `model`, and `autocast` the dtypes of the caller's autocast.
+    """The setting in which the user's code is run: a model, its trained parameters and the autocast.
+
+    `parameters` are the trained ones of `model`, and `autocast` the dtypes of the caller's autocast.
 
     With `zero_padding`, an embedding's padding row counts as a constant zero.
     """

@@ -15,7 +15,9 @@ _INVERSE_RTOL = 2.0**-48  # folding and unfolding are inverses up to a few float
 
 @dataclass(frozen=True)
 class HeadLayout:
-    """The solver's weights act on `(features - shift) / scale`, and the head's on the features themselves.
+    """The map between the solver's flat vector and a linear head.
+
+    The solver's weights act on `(features - shift) / scale`, and the head's on the features themselves.
 
     Scaled columns also have their `means`, whether or not those are the shift. The head's bias is the solver's plus
     `bias_shift`, so its loss is that of its outputs less `bias_shift`.

@@ -23,7 +23,10 @@ class Proof:
 
 @dataclass(frozen=True)
 class SketchPlan:
-    """Says that x is an `outputs` x `width` matrix, and that the losses have `forward`, `backward` and `sketch`."""
+    """An offer, by some losses, of a cheap sketch of their gradients.
+
+    Says that x is an `outputs` x `width` matrix, and that the losses have `forward`, `backward` and `sketch`.
+    """
 
     outputs: int
     width: int
@@ -35,7 +38,10 @@ class SketchPlan:
 
 @dataclass(frozen=True)
 class SubspacePlan:
-    """Says that x is a matrix with `width` columns, and that the losses have `moments`, and `curvature` on a basis."""
+    """An offer, by some losses, of their curvature in a subspace.
+
+    Says that x is a matrix with `width` columns, and that the losses have `moments`, and `curvature` on a basis.
+    """
 
     width: int
     rank: int  # principal directions of the features that are worth finding at first
@@ -46,7 +52,10 @@ class SubspacePlan:
 
 @dataclass(frozen=True)
 class Arrangement:
-    """`x[order]` is the matrix that `curvature` and `sketch` describe, row by row. By default x itself is."""
+    """The order in which the entries of x form a head's matrix.
+
+    `x[order]` is the matrix that `curvature` and `sketch` describe, row by row. By default x itself is.
+    """
 
     order: Tensor | None = None
     inverse: Tensor | None = None
@@ -140,7 +149,10 @@ class Losses(ABC):
 
 
 class Payoff(ABC):
-    """`proof`, `smooth` and `snap` mean what they do in `Losses`."""
+    """A general function f(x, y), with its derivatives.
+
+    `proof`, `smooth` and `snap` mean what they do in `Losses`.
+    """
 
     proof = Proof(convex=False)
     smooth = False

@@ -45,7 +45,9 @@ class Sample:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize over x the maximum over y of f(x, y), which is as convex in x as `regularizer`, and concave in y.
+    """A min-max problem.
+
+    Minimize over x the maximum over y of f(x, y), which is as convex in x as `regularizer`, and concave in y.
 
     With `Losses`, f is their sum under the weights y, plus the regularizer. A `Payoff` is f itself.
 

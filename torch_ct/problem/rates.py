@@ -15,7 +15,10 @@ _LEAST_FREEDOM = 4  # of sets that may be random, so that a fluke between two fo
 
 
 class Definition(NamedTuple):
-    """A rate is the share of some rows among others. Each side marks its rows in a table of label x prediction."""
+    """What a rate counts.
+
+    A rate is the share of some rows among others. Each side marks its rows in a table of label x prediction.
+    """
 
     numerator: np.ndarray
     denominator: np.ndarray

@@ -15,7 +15,9 @@ ALMOST_FREE = 1e-8  # the decay of a parameter that would otherwise have no pena
 
 @dataclass(frozen=True)
 class Ridge:
-    """Half the sum of `strengths * (x - anchor)**2`. `strengths` is one number, or a vector like x.
+    """The quadratic penalty on the parameters.
+
+    Half the sum of `strengths * (x - anchor)**2`. `strengths` is one number, or a vector like x.
 
     Below, M is the diagonal matrix of the strengths. A saddle function's ridge only states its strong convexity.
     """

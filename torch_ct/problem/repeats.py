@@ -1,4 +1,6 @@
-"""The same code must give the same numbers. Randomness and state between calls are the two ways in which it may not.
+"""Tests of whether the user's code gives the same numbers when it runs again.
+
+The same code must give the same numbers. Randomness and state between calls are the two ways in which it may not.
 
 Neither is left to the luck of comparing two runs. A run is watched, and only code that is seen to draw a random number,
 or to store a tensor on the model, is run again.
@@ -23,7 +25,10 @@ Same = Callable[[Tensor, Tensor], bool]
 
 
 class NotRepeatableError(ValueError):
-    """Two runs of the user's code, on the same parameters and rows, differ."""
+    """The error for code that does not give the same numbers twice.
+
+    Two runs of the user's code, on the same parameters and rows, differ.
+    """
 
 
 def order_error(epsilon: float, regrouped: bool = False) -> float:

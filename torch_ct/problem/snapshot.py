@@ -132,7 +132,10 @@ class _Kept:
 
 
 class _CopyBeforeWriting(TorchDispatchMode):
-    """Copies any of these tensors that an operation writes to, and notes the memory that is `read`."""
+    """A torch mode that saves some tensors just before they change.
+
+    Copies any of these tensors that an operation writes to, and notes the memory that is `read`.
+    """
 
     def __init__(self, tensors: Iterable[_Kept], read: set[int]) -> None:
         super().__init__()

@@ -9,7 +9,9 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Kinks:
-    """Kink i adds `masses[i] * relu(z[i])` to the loss of group `groups[i]`, where z is affine in the parameters.
+    """The places at which the losses' slopes jump.
+
+    Kink i adds `masses[i] * relu(z[i])` to the loss of group `groups[i]`, where z is affine in the parameters.
 
     The program takes a vector of `slopes` slopes, and that of kink i is at `places[i]`. A row that is in two groups
     has two kinks here, and one place there.
@@ -31,7 +33,9 @@ class Kinks:
 
 
 class Split(ABC):
-    """Each group's loss is a smooth convex function plus its `kinks`. This only guides a search, and may be wrong.
+    """The groups' losses, as a smooth part and kinks.
+
+    Each group's loss is a smooth convex function plus its `kinks`. This only guides a search, and may be wrong.
 
     Below, A is the matrix of the affine map from the parameters to z. All vectors are float64 arrays on the host.
 

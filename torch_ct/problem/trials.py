@@ -33,6 +33,8 @@ def trial_call() -> Iterator[None]:
 
 
 class _CheckedArguments(TorchDispatchMode):
+    """A torch mode that checks each operation's arguments before it runs."""
+
     supports_higher_order_operators = True
 
     @classmethod

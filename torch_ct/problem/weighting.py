@@ -14,7 +14,9 @@ from torch_ct.problem.objective import per_group
 
 @dataclass(frozen=True)
 class Constraints:
-    """Every loss but the first must be at most its bound. With `fixed_caps`, a violation only has to pay its price.
+    """The bounds of a constrained problem.
+
+    Every loss but the first must be at most its bound. With `fixed_caps`, a violation only has to pay its price.
 
     `lower_sides` are the positions of losses that are the negative of the loss before them.
     """
@@ -33,7 +35,9 @@ class Constraints:
 
 @dataclass(frozen=True)
 class Weighting:
-    """`player` chooses a weight for each of `names`. `settings` describes all this in plain values.
+    """The way in which a problem's losses are combined into one objective.
+
+    `player` chooses a weight for each of `names`. `settings` describes all this in plain values.
 
     For a general f(x, y) the player is just the set that y lies in.
     """

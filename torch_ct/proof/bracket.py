@@ -18,7 +18,9 @@ _CANCELLATION = 1e-4  # relative; float64 loses this much on features of 1e11 th
 
 
 class ContradictionError(ValueError):
-    """Two evaluations disagree that cannot, if the losses are one fixed function. No bound may be reported.
+    """The error for evaluations that contradict each other.
+
+    Two evaluations disagree that cannot, if the losses are one fixed function. No bound may be reported.
 
     If the bounds have crossed by so little that cancellation may be the cause, `excess` is by how much.
     """
@@ -29,7 +31,10 @@ class ContradictionError(ValueError):
 @checkpointed("incumbent")
 @dataclass(frozen=True)
 class Incumbent:
-    """The claim max over y of f(x, y) <= upper. `error` of that is allowance; `sample` is the evaluation at x."""
+    """The best point so far, with its upper bound.
+
+    The claim max over y of f(x, y) <= upper. `error` of that is allowance; `sample` is the evaluation at x.
+    """
 
     x: Tensor
     upper: float = math.inf

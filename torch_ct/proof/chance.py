@@ -12,7 +12,9 @@ _SHUFFLES = "randperm"
 
 
 class DrawTrail:
-    """A draw that nothing reads cannot change the losses. LayerDrop makes such a draw in eval mode.
+    """A record of where the random numbers that some code draws go.
+
+    A draw that nothing reads cannot change the losses. LayerDrop makes such a draw in eval mode.
 
     Attributes:
         looked_at: Whether some code has read a draw, apart from a DataLoader's own.

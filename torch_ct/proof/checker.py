@@ -79,7 +79,10 @@ class Bounds:
 
 @dataclass(frozen=True)
 class Checker:
-    """`settings` describes the problem in certificates."""
+    """The maker of certificates, which turns a search's proposal into bounds and a status.
+
+    `settings` describes the problem in certificates.
+    """
 
     problem: Problem
     tolerance: Tolerance

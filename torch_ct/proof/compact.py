@@ -44,7 +44,10 @@ def compacted(pieces: Iterable[TapedPiece], store: Store, room: int) -> list[Tap
 
 @dataclass(frozen=True)
 class _Pick:
-    """`step` needs only the rows `chosen` of `rows`. `again` makes its stand-in from those alone."""
+    """A step that selects some rows of a larger result.
+
+    `step` needs only the rows `chosen` of `rows`. `again` makes its stand-in from those alone.
+    """
 
     step: Step
     rows: RowWise

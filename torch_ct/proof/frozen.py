@@ -66,7 +66,9 @@ class _Running:
 
 @dataclass
 class FrozenCalls:
-    """The calls of the last whole pass.
+    """A memory of what frozen modules gave, so that they need not run again.
+
+    The calls of the last whole pass.
 
     Attributes:
         enabled: Whether calls are remembered and skipped.

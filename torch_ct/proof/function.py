@@ -35,6 +35,8 @@ class UserFunction(Payoff):
 
 
 class FunctionOracle(Oracle):
+    """The evaluations of a general f(x, y) that a method may ask for."""
+
     def __init__(self, problem: Problem, payoff: Payoff, count: Passes | None = None) -> None:
         super().__init__(problem, count)
         self.payoff = payoff

@@ -16,7 +16,10 @@ BLOCK = 64  # rows that are added one after another; the sums of such blocks are
 
 @dataclass(frozen=True, eq=False)
 class RowGroups:
-    """Row `rows[i]` of `length` rows is in group `groups[i]`. `sizes` counts each group's rows in all batches."""
+    """The groups of a batch's rows.
+
+    Row `rows[i]` of `length` rows is in group `groups[i]`. `sizes` counts each group's rows in all batches.
+    """
 
     rows: np.ndarray
     groups: np.ndarray

@@ -64,7 +64,10 @@ def pinball(targets: Tensor, under: float, over: float) -> TwoLines:
 
 @dataclass(frozen=True)
 class GroupMeans:
-    """Row `rows[i]` is in group `codes[i]`. A mean is the sum of the values times `weights`, over the mass."""
+    """The weighted mean of the rows' values in each group.
+
+    Row `rows[i]` is in group `codes[i]`. A mean is the sum of the values times `weights`, over the mass.
+    """
 
     rows: np.ndarray
     codes: np.ndarray
@@ -87,7 +90,9 @@ class GroupMeans:
 
 
 class HeadProgram(Losses):
-    """`chunks` gives the rows that are in any group: an index, with a tensor or a SciPy matrix.
+    """The computation from which a linear head's bounds come: its losses in float64, on the raw features.
+
+    `chunks` gives the rows that are in any group: an index, with a tensor or a SciPy matrix.
 
     A loss with kinks also has `lines`, and takes a slope for each output of each row.
     """

@@ -17,7 +17,10 @@ _BOTTOM_ROUNDOFF = 2.0**-50  # of each coordinate; far from the origin, it is a 
 @checkpointed("lower_model")
 @dataclass(frozen=True)
 class LowerModel:
-    """The claim f(x, y) >= value + regularizer.rise(x - bottom) for every feasible x: the paper's (b, x_b, y_b)."""
+    """A function that lies below the objective at fixed weights, and whose minimum is known.
+
+    The claim f(x, y) >= value + regularizer.rise(x - bottom) for every feasible x: the paper's (b, x_b, y_b).
+    """
 
     value: Tensor
     bottom: Tensor

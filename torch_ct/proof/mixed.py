@@ -12,7 +12,9 @@ from torch_ct.problem.parameters import float64_device
 
 
 class MixedDtypes(TorchFunctionMode):
-    """A call that fails on several floating dtypes or devices is made again in float64, on the first one's device.
+    """A torch mode that lets operations mix dtypes and devices.
+
+    A call that fails on several floating dtypes or devices is made again in float64, on the first one's device.
 
     `needed` says that one was.
     """

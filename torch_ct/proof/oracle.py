@@ -13,7 +13,10 @@ MEMORY_BUDGET = 2**28  # bytes, for each of: one Jacobian, the curvature pairs, 
 
 
 class Oracle(ABC):
-    """A pass is counted once it has succeeded."""
+    """The base of the objects that evaluate a problem for a method.
+
+    A pass is counted once it has succeeded.
+    """
 
     allows_float32 = False  # a method may make float32 passes
 

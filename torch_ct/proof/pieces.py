@@ -26,7 +26,9 @@ _END = object()
 
 
 class Pieces(Protocol):
-    """`names` is None while only a first evaluation can tell how many groups there are.
+    """The user's losses, as a stream of parts that add up to each group's loss.
+
+    `names` is None while only a first evaluation can tell how many groups there are.
 
     `separate` says that every group's gradient costs about one pass. `regrouped` says that the rows are the same as
     ever, but have come in other batches.
@@ -142,6 +144,8 @@ def checked(piece: Any, vector: bool, who: str) -> Tensor:
 
 
 class RowsChangedError(ValueError):
+    """The error for a loader that gives other rows from one pass to the next."""
+
     def __init__(self, *_: object) -> None:
         super().__init__(
             "the loader's groups changed size from one pass to the next, so its losses are random. It must give the "

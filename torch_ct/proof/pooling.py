@@ -47,7 +47,10 @@ class Rows:
 
 
 class Pooling:
-    """One pass of `losses`, a function of a batch's arguments and its length. Use it inside `scene.at`."""
+    """A joiner of small batches into larger ones.
+
+    One pass of `losses`, a function of a batch's arguments and its length. Use it inside `scene.at`.
+    """
 
     def __init__(self, scene: Scene, losses: Callable[..., Tensor]) -> None:
         self._scene, self._losses = scene, losses

@@ -48,7 +48,9 @@ _COMPUTED_OUTSIDE = (
 
 
 class Program(Losses):
-    """Construction runs the code once, at x. Call `place` before any pass.
+    """The recording of the user's losses, from which both bounds come.
+
+    Construction runs the code once, at x. Call `place` before any pass.
 
     Passes replay `tapes` in float64. If a value leaked, there are none, and each pass records its own, around what
     the frozen modules gave before. If the code cannot be recorded, or `native` says why not, it runs in its own dtype.

@@ -51,7 +51,10 @@ _UPDATES_STATISTICS = (
 
 
 class CalledBackward(Exception):
-    """Raised before the call, so that `.grad` is left alone."""
+    """The error for a closure that calls `backward`.
+
+    Raised before the call, so that `.grad` is left alone.
+    """
 
 
 class _Thread(threading.local):
@@ -63,7 +66,9 @@ class _Thread(threading.local):
 
 
 class Recorder:
-    """Run the code inside `recording()`, once or more while the leaves keep their values, and ask for its `tape`.
+    """An observer of the user's code, which writes its operations on a tape.
+
+    Run the code inside `recording()`, once or more while the leaves keep their values, and ask for its `tape`.
 
     Tapes that are to last keep their constants in a `store`.
 
@@ -430,6 +435,8 @@ class Recorder:
 
 
 class _Operations(TorchDispatchMode):
+    """The torch mode that hands each low-level (ATen) operation to the recorder."""
+
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
         self._recorder = recorder
@@ -440,6 +447,8 @@ class _Operations(TorchDispatchMode):
 
 
 class _Calls(TorchFunctionMode):
+    """The torch mode that hands each call of a torch function to the recorder."""
+
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
         self._recorder = recorder

@@ -18,7 +18,10 @@ _EXPLAINED = 4  # times the rounding that is seen or usual; a larger difference 
 
 
 class AnotherFunctionError(ContradictionError):
-    """The user's code, run plainly, does not compute what the program does."""
+    """The error for code whose own losses differ from the recorded ones by more than rounding.
+
+    The user's code, run plainly, does not compute what the program does.
+    """
 
 
 def native_roundoff(epsilon: float) -> float:

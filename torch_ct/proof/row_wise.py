@@ -25,7 +25,9 @@ _ALONG_DIMS = {"_softmax", "_log_softmax", "sum", "mean", "amax", "amin", "logsu
 
 @dataclass(frozen=True)
 class RowWise:
-    """Row i of each of `results` depends on row i of the `constants`, and on values that all rows share.
+    """The steps of a tape that treat each row by itself.
+
+    Row i of each of `results` depends on row i of the `constants`, and on values that all rows share.
 
     Attributes:
         count: The number of rows.

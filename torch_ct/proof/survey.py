@@ -19,7 +19,9 @@ _RECORDED_WHOLE = ("CheckpointFunctionBackward",)  # a custom function whose for
 
 
 class Survey:
-    """Construction consumes `pieces`, which `recorder` must be watching. `parameters` are its leaves.
+    """The findings of one recorded pass over the user's code.
+
+    Construction consumes `pieces`, which `recorder` must be watching. `parameters` are its leaves.
 
     Attributes:
         tapes: Each piece's tape, for as long as nothing had leaked.

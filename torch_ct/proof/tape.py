@@ -73,7 +73,9 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`name` is that of the ATen operation, and `caller` that of the function which the user's code called.
+    """One recorded operation.
+
+    `name` is that of the ATen operation, and `caller` that of the function which the user's code called.
 
     A step that is `in_place` is given a copy of its first argument.
     """
@@ -166,7 +168,10 @@ def _behind(output: Read | Constant, through_fences: bool) -> tuple[set[Step], s
 
 
 class Tape:
-    """The steps on which `output` depends, in their order."""
+    """A record of the operations that lead from the trained parameters to one result.
+
+    The steps on which `output` depends, in their order.
+    """
 
     def __init__(self, output: Read | Constant) -> None:
         self.output = output

@@ -1,4 +1,7 @@
-"""Code that raises at some points, as a distribution does for a negative rate, has no finite loss there."""
+"""The handling of errors that the user's code raises at points which a search chose.
+
+Code that raises at some points, as a distribution does for a negative rate, has no finite loss there.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +18,9 @@ Value = TypeVar("Value")
 
 
 class TrialPoints:
-    """Evaluates at points that a search chose. Where the point makes the code raise, every result is NaN.
+    """A guard around the user's code, for the points at which it raises.
+
+    Evaluates at points that a search chose. Where the point makes the code raise, every result is NaN.
 
     The point is to blame if the code still runs at the last good one, at first `start`, and then raises here again.
     That takes two more passes, once for each kind of error. Any other error is the caller's to see.

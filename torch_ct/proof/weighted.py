@@ -33,6 +33,8 @@ class Linearization:
 
 
 class WeightedOracle(Oracle):
+    """The evaluations of a weighted sum of the groups' losses that a method may ask for."""
+
     def __init__(self, problem: Problem, losses: Losses, count: Passes | None = None) -> None:
         super().__init__(problem, count)
         self.losses = losses
