@@ -116,4 +116,5 @@ class Problem:
         return worst + ridge + error, error + float(y @ errors)
 
     def _errors(self, losses: np.ndarray) -> np.ndarray:
-        return self.roundoff * np.abs(losses) + ROUNDOFF * np.abs(self.offsets) + self.oracle_error
+        errors = self.roundoff * np.abs(losses) + ROUNDOFF * np.abs(self.offsets) + self.oracle_error
+        return errors if self.weighting.constraints is None else errors + self.weighting.constraints.cancellation

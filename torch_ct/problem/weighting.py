@@ -12,6 +12,9 @@ from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.problem.objective import per_group
 
 
+_CANCELLATION, _MOST_CANCELLATION = 1e-9, 1e-15  # by default, a few float64 roundings of terms of order one
+
+
 @dataclass(frozen=True)
 class Constraints:
     """The bounds of a constrained problem.
@@ -25,6 +28,12 @@ class Constraints:
     feasibility_tol: float
     fixed_caps: bool
     lower_sides: tuple[int, ...] = ()
+
+    @property
+    def cancellation(self) -> np.ndarray:
+        """The absolute error to allow in each loss. A constraint at a bound of zero is a difference of larger terms,
+        whose rounding its price multiplies. `feasibility_tol` is the only hint of their size."""
+        return np.r_[0.0, np.full(len(self.bounds), min(_CANCELLATION * self.feasibility_tol, _MOST_CANCELLATION))]
 
     def violations(self, losses: np.ndarray) -> np.ndarray:
         return np.maximum(losses[1:] - self.bounds, 0.0)
