@@ -230,6 +230,14 @@ def test_a_checkpoint_restores_an_unused_parameter_that_was_edited():
     assert (outcome.crash, outcome.faults) == ("", [])
 
 
+@pytest.mark.parametrize(
+    "seed", [1001641, 1001790], ids=["a loaded search is ahead of the model", "an equality at zero has a high price"]
+)
+def test_programs_with_habits_that_once_got_a_false_bound(seed):
+    outcome = trial(case_of(seed, "cpu"))
+    assert (outcome.crash, outcome.faults) == ("", [])
+
+
 def test_upper_covers_the_outputs_of_a_weight_that_is_first_scaled():
     case = without_habits(3444)
     outcome = trial(case.but(options=replace(case.options, trap="alias")))

@@ -326,6 +326,8 @@ class Run:
         other = copy.copy(self)
         other.subject = subject
         other.check(compare=True)
+        if not other.result.x.equal(x := self.result.x):  # after a load, the search may be ahead of the model
+            other.result = other.judged(x, other.moved(other.result.bounds, x), other.result.ending, compare=True)
         if other.result.ending.resumable or other.result.certificate.status is self.result.certificate.status:
             return other.result
         return other.ended(other.result, Ending.ASSESSED)
