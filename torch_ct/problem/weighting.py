@@ -11,7 +11,6 @@ from torch_ct.dual.domains import Box, Domain, Simplex
 from torch_ct.dual.uncertainty import Uncertainty
 from torch_ct.problem.objective import per_group
 
-
 _CANCELLATION, _MOST_CANCELLATION = 1e-9, 1e-15  # by default, a few float64 roundings of terms of order one
 
 
