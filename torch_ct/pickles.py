@@ -33,7 +33,8 @@ _PRIVATE = {"Calling": Calling, "Chart": Chart, "Form": Form, "Schema": Schema, 
 
 def _upgrade_fit(state: State) -> None:
     """Reports once lacked their classes. 0.1.0 kept no offsets or form of the targets: its certificate has both."""
-    note_labels(state["head"], state["classes"], state.get("_form", Form()).ignored)  # no file holds this note
+    ignored = state.get("_form", Form()).ignored
+    note_labels(state["head"], state["classes"], ignored, state["certificate"].settings)  # no file holds this note
     report, classes = state["report"], state["classes"]
     if report.classes is None and any("recall" in row.rates for row in report.values()):  # 0.3.0
         report.classes, report.positive = classes.tolist(), classes.tolist()[1]

@@ -226,6 +226,20 @@ def test_each_entry_of_a_vector_constraint_may_have_kinks():
     assert certificate.lower - 1e-8 <= optimum <= certificate.upper + 1e-8
 
 
+def test_a_run_that_stalls_at_a_kink_inside_another_names_it():
+    model = new_model()
+    losses = [lambda: ((model(X[:40])[:, 0] - NUMBERS[:40]).abs() - 0.5).relu().mean()]
+    with pytest.warns(UserWarning, match="at the kink of relu"):
+        GroupDROCertifier(model, losses, 0, l1={"weight": 0.1}).solve()
+
+
+def test_a_bound_from_below_on_a_convex_closure_is_named():
+    model = new_model()
+    constraints = {"size": (lambda: model.weight.square().sum(), (3, None))}
+    with pytest.warns(UserWarning, match="from below, as on 'size', needs a closure that is concave"):
+        ConstrainedCertifier(model, lambda: model(X).square().mean(), constraints).solve()
+
+
 def test_what_is_not_supported_is_refused_at_once():
     model, network = new_model(), nn.Sequential(nn.Linear(10, 2), nn.Tanh(), nn.Linear(2, 1)).double()
     losses = closures(model, "mse", F.mse_loss)

@@ -133,7 +133,7 @@ def test_a_quantile_reports_coverage_and_keeps_its_level_when_saved(tmp_path):
     residuals = TABLE.numbers - fit.predict(TABLE.X)
     for k in range(4):
         train, test = residuals[:300][TABLE.groups[:300] == k], residuals[300:][TABLE.groups[300:] == k]
-        assert (train < -1e-12).mean() <= loaded.report[k].coverage <= (train <= 1e-12).mean()
+        assert (train < -1e-12).mean() <= loaded.report[k].coverage <= (train <= 1e-3).mean()
         assert evaluation[k].coverage == (test <= 0).mean()
         assert evaluation[k].loss == pytest.approx(np.maximum(0.9 * test, -0.1 * test).mean())
     assert "coverage" in str(fit.report) and "coverage" in str(evaluation)
@@ -161,9 +161,31 @@ def test_the_entries_for_networks(loss):
     fit = refit_head(model, loader, 0, l1=0.01, **options)
     assert fit.certificate.matches(model[2]) and fit.certificate.upper == pytest.approx(before.optimum, abs=1e-6)
     assert gap() < 1e-4
+    assert str(evaluate(model, loader)) == str(evaluate(model, loader, **options))
     assert [row.loss for row in evaluate(model, loader, **options).values()] == pytest.approx(
         list(fit.certificate.losses.values())
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_coverage_counts_the_targets_that_are_tied_with_the_quantile(dtype):
+    random = np.random.default_rng(0)
+    kinds, groups = random.integers(3, size=600), random.integers(2, size=600)
+    X, y = np.eye(3, dtype=dtype)[kinds], 1.0 * (kinds + random.poisson(1, 600))
+    fit = fit_head(X, y, groups, "quantile", quantile=0.5)
+    expected = [(y <= fit.predict(X).round())[groups == k].mean() for k in range(2)]
+    for report in fit.report, fit.evaluate(X, y, groups):
+        assert [row.coverage for row in report.values()] == pytest.approx(expected)
+
+
+def test_a_stalled_fit_says_what_would_help():
+    X, y = (torch.tensor(part).float() for part in (TABLE.X, 100 * TABLE.numbers))
+    with pytest.warns(UserWarning, match="loss='mae' for L1Loss"):
+        fit_head(X[:60, :3], y[:60], TABLE.groups[:60], nn.L1Loss(reduction="none"))
+    with pytest.warns(UserWarning, match="A tol of"):
+        message = fit_head(X, y, TABLE.groups, "mae", tol=1e-10, rtol=0).certificate.message
+    tol = float(message.split("A tol of ")[1].split()[0])
+    assert tol < 1e-4 and fit_head(X, y, TABLE.groups, "mae", tol=tol).certificate.certified
 
 
 def test_hinge_predicts_labels_but_no_probabilities():
@@ -186,6 +208,7 @@ def test_hinge_predicts_labels_but_no_probabilities():
         ({"loss": "quantile", "quantile": 90}, "below 1"),
         ({"loss": "quantile", "quantile": 0}, "quantile"),
         ({"loss": "mae", "quantile": 0.5}, "only with loss='quantile'"),
+        ({"l1": 0.1, "bias_decay": 0}, r"bias_decay must be positive, not 0: the lower bound rests on it\."),
         ({"l1": -1}, "l1"),
         ({"loss": "mae", "weight_decay": 0}, "unless l1="),
     ],

@@ -214,7 +214,8 @@ def _require_same_losses(saved: Saved, subject: ModelSubject, detail: str) -> No
 
 
 def _describe(subject: ModelSubject) -> dict[str, Any]:
-    settings = {"l1": None} | {key: value for key, value in subject.settings.items() if key != "relative_error"}
+    findings = "relative_error", "unhandled_kink"  # of the recording, and no part of the problem
+    settings = {"l1": None} | {key: value for key, value in subject.settings.items() if key not in findings}
     parameters = Parameters(list(subject.trainable.values()))
     return {"groups": [repr(name) for name in subject.names], **_describe_parameters(parameters), **settings}
 

@@ -383,5 +383,8 @@ class ModelSubject(Recorded, Previewed):
         self.settings: dict[str, Any] = {"weight_decay": self._described(strengths), "anchor": describe_anchor(anchor)}
         self.settings |= {**weighting.settings, **({"l1": self._described(l1)} if any(l1) else {})}
         self.settings |= {"oracle_error": task.oracle_error, "relative_error": roundoff}
+        unhandled = next((found.unhandled for _, found in self.program.kinks if found.unhandled), None)
+        if unhandled := next(filter(None, task.ranks.gather(unhandled)), None):
+            self.settings["unhandled_kink"] = unhandled
         if unused := [name for name in self.trainable if name not in self.trained]:
             self.settings["unused_parameters"] = unused

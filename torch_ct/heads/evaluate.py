@@ -16,6 +16,7 @@ from torch_ct.driver.ranks import Ranks
 from torch_ct.heads.evaluation import Evaluation, Tally
 from torch_ct.heads.network import Network
 from torch_ct.networks.calling import SHAPE_ERRORS
+from torch_ct.networks.note import noted_loss
 from torch_ct.networks.outputs import Outputs
 from torch_ct.networks.repeats import RepeatWatch, watched
 from torch_ct.networks.task import Loss, warn_if_counted_from_one
@@ -70,7 +71,8 @@ def evaluate(
         loss: As in `refit_head`, and with the same default. A function gets the logits, even if the model goes on to
             turn them into probabilities, or else the log-probabilities that it returns. A regression loss applies to
             the output as it is.
-        quantile: The level of `loss="quantile"`. The report then gives each group's coverage.
+        quantile: The level of `loss="quantile"`. The report then gives each group's coverage. A head that was fitted
+            with "hinge", "mae" or "quantile" knows its own loss and level.
         classes: The label of each output. A head from `fit_head` or `refit_head` knows its own, and its
             `ignore_index`, until its weights change. Otherwise the default is as in `refit_head`.
         head: The layer that makes the logits, or its name. It is needed only if the model returns several tensors.
@@ -89,11 +91,14 @@ def evaluate(
         south    40  0.62693     0.750  0.566 - 0.886  <- worst
     """
     check_confidence(confidence)
+    ranks = Ranks(process_group)
+    network = Network(model, head, loss, classes, ignore_index, unpack, ranks)
+    if loss is None and (noted := noted_loss(network.model.get_submodule(network.head_name or ""))):
+        loss, quantile = noted["loss"], noted["quantile"] if quantile is None else quantile
+        network = Network(model, head, loss, classes, ignore_index, unpack, ranks)
     options = LossOptions(
         "cross_entropy" if loss is None else loss, classes, bias=True, ignore_index=ignore_index, quantile=quantile
     )
-    ranks = Ranks(process_group)
-    network = Network(model, head, loss, classes, ignore_index, unpack, ranks)
     batches, outputs = network.batches(loader), Outputs(network.model, network.head_name, is_regression(loss))
     with watched(network.model) as watch, closing(_chunks(network, batches, outputs, watch)) as chunks:
         first = ranks.together(lambda: next(chunks, None))

@@ -19,7 +19,7 @@ from torch_ct.networks.head import Head, HeadRun, Weights, name_of
 from torch_ct.networks.head_view import HeadView
 from torch_ct.networks.last_layer import CheckedReader, find_head, warn_unless_shown
 from torch_ct.networks.next_token import NextTokens
-from torch_ct.networks.note import note_labels, noted_classes, noted_ignore_index
+from torch_ct.networks.note import note_labels, noted_classes, noted_ignore_index, noted_loss
 from torch_ct.networks.output_check import check_output, check_rows_stand_alone
 from torch_ct.networks.repeats import RepeatWatch, watched
 from torch_ct.problem.parameters import refuse_sharded
@@ -154,7 +154,7 @@ class Network:
         with rows.head.holding(weights, keep=True):
             self.witness(rows, weights)
         for layer in rows.head.layers:
-            note_labels(layer, classes, self._ignore_index)
+            note_labels(layer, classes, self._ignore_index, noted_loss(fitted))
         if classes is not None:
             task.rename_outputs(self.model, rows.head.outputs, classes.tolist())
         task.warn_if_adapter_lacks(self.model, rows.head.names[0])

@@ -134,7 +134,7 @@ class HeadFit:
     inferred_groups: Mapping[Hashable, np.ndarray] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        note_labels(self.head, self.classes, self._form.ignored)
+        note_labels(self.head, self.classes, self._form.ignored, self.certificate.settings)
 
     def predict(self, features: Table) -> np.ndarray:
         """Predict the targets of new rows.

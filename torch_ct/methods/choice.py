@@ -63,7 +63,8 @@ class MethodChoice:
             if not problem.proved_convex:
                 raise ValueError(
                     "l1= needs losses that are proved convex in the trained parameters, and the proof stopped at "
-                    f"{problem.losses.proof.obstacle}. Train the last layer alone, or leave l1 out."
+                    f"{problem.losses.proof.obstacle}. Write the loss without that, or leave l1 out. Of a network, "
+                    "train the last layer alone."
                 )
         weights = len(problem.domain.interior)
         strongly_concave = problem.adversary is None or problem.adversary.strongly_concave

@@ -3,7 +3,7 @@
 It holds plain values, so copies and pickles of the layer carry it, and open without this package.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -13,19 +13,24 @@ from torch import nn
 
 from torch_ct.networks.calling import SHAPE_ERRORS
 from torch_ct.problem.warn import warn
-from torch_ct.rows.options import USUAL_IGNORE_INDEX, is_explicit
+from torch_ct.rows.options import KINKED_LOSSES, USUAL_IGNORE_INDEX, is_explicit
 
 _NOTE = "torch_ct_labels"
 _DTYPES = torch.float64, torch.float32, torch.float16, torch.bfloat16
 _LEAST_STEP = 2**-24  # of float16, which rounds small weights to a multiple of it
 
 
-def note_labels(layer: Any, classes: np.ndarray | None, ignore_index: int | None) -> None:
-    """The note knows the weights by each output's largest one. The bias is left out, since users shift it."""
+def note_labels(layer: Any, classes: np.ndarray | None, ignore_index: int | None, settings: Mapping[str, Any]) -> None:
+    """The note knows the weights by each output's largest one. The bias is left out, since users shift it.
+
+    Of the fit's `settings` it keeps a loss that is never a default, with its quantile.
+    """
     places = layer.weight.detach().flatten(1).abs().argmax(1).tolist()
     note = {"classes": None if classes is None else classes.tolist(), "places": places, "weights": _at(layer, places)}
     if ignore_index is None or is_explicit(ignore_index):
         note["ignore_index"] = ignore_index and int(ignore_index)
+    if settings.get("loss") in KINKED_LOSSES:
+        note["scoring"] = {"loss": settings["loss"], "quantile": settings.get("quantile")}
     vars(layer)[_NOTE] = note
 
 
@@ -61,6 +66,14 @@ def noted_ignore_index(model: nn.Module, classes: Any) -> int | None:
                 else USUAL_IGNORE_INDEX
             )
     return USUAL_IGNORE_INDEX
+
+
+def noted_loss(model: nn.Module) -> dict[str, Any]:
+    """The fit's `loss` and `quantile`, or nothing if the default loss serves."""
+    for layer, note in _notes(model)[:1]:
+        if "scoring" in note and _still_holds(layer, "loss", repr(note["scoring"]["loss"])):
+            return note["scoring"]
+    return {}
 
 
 def are_numbers(labels: Any) -> bool:

@@ -74,8 +74,9 @@ def decay(value: Any, name: str, with_l1: bool = False) -> float:
     """A user's strength of decay, checked. It may be zero only `with_l1`."""
     strength = number(value, name, zero=True)
     if not strength and not with_l1:
+        unless = ", unless l1= takes its place" if name.startswith("weight_decay") else ""
         raise ValueError(
-            f"{name} must be positive, not 0: the lower bound rests on it, unless l1= takes its place. To leave "
+            f"{name} must be positive, not 0: the lower bound rests on it{unless}. To leave "
             "parameters almost free, give them a small decay, such as 10,000 times less than the others'."
         )
     return strength

@@ -14,6 +14,7 @@ from torch_ct.problem.hashing import hash_tensors
 FORMAT_VERSION = 1
 _PRINTED_GROUPS = 12
 _NEAR_FLOOR = 3  # times the gap that the allowances alone leave; a run stops within it when they are the cause
+_ROUNDING = 1e-6  # of the objective; storing the parameters in float32 explains no wider gap
 _FLOATS = ("lower", "upper")
 _TABLES = ("weights", "losses", "violations")
 
@@ -49,7 +50,7 @@ class Status(StrEnum):
     STATIONARY = (
         "stationary",
         "The problem is not convex: the model was trained to a stationary point, but there is no lower bound. "
-        "For a certificate, freeze the backbone and refit the last layer with refit_head.",
+        "A certificate needs one trained layer and convex losses. Of a network, refit the last layer with refit_head.",
     )
     BUDGET = (
         "budget",
@@ -159,6 +160,8 @@ class Certificate:
             return self._infeasible_message()
         if self.status is Status.STATIONARY and "strong_convexity" in settings:
             return "There is no lower bound: f is less convex in x than strong_convexity says, or is not concave in y."
+        if self.status is Status.STATIONARY:
+            return self._stationary_message()
         if self.status is Status.PRECISION_LIMIT and self.upper == math.inf:
             return "There is no upper bound: the losses overflow as you run them, in half precision or under autocast."
         floor = 2 * settings.get("relative_error", 0.0) * abs(self.upper)  # each bound gives the allowance away
@@ -168,7 +171,29 @@ class Certificate:
                 "The bounds hold, but rounding keeps them apart, as it does in half precision, under autocast, or "
                 f"where large terms cancel. Raise tol to {_NEAR_FLOOR * floor:.0e}, or compute in a wider dtype."
             )
-        return self.status.message
+        return self._stalled_message() if self.status is Status.PRECISION_LIMIT else self.status.message
+
+    def _stationary_message(self) -> str:
+        message = self.status.message
+        if obstacle := self.settings.get("unproved_operation"):
+            message += f" The proof of convexity stopped at {obstacle}."
+        if from_below := [repr(name[1:]) for name in self.violations if isinstance(name, str) and name[:1] == "-"]:
+            message += f" A bound from below, as on {', '.join(from_below[:3])}, needs a closure that is concave."
+        return message
+
+    def _stalled_message(self) -> str:
+        if (kink := self.settings.get("unhandled_kink")) and self.gap > _ROUNDING * abs(self.upper):
+            return (
+                f"The bounds hold, but the gap has stopped shrinking, probably at the kink of {kink}: only kinks of "
+                "affine terms are solved exactly. Write it as a sum of those, as (r.abs() - e).relu() is "
+                "(r - e).relu() + (-r - e).relu(), or use a smooth loss."
+            )
+        message = self.status.message
+        if 0 < self.gap < math.inf:
+            message += f" A tol of {_NEAR_FLOOR * self.gap:.0e} is within reach."
+        if self.settings.get("loss") == "custom":
+            message += " If your loss has a kink, pass its name: loss='mae' for L1Loss, 'hinge' or 'quantile'."
+        return message
 
     def _infeasible_message(self) -> str:
         allowed = self.settings.get("feasibility_tol", 0.0)

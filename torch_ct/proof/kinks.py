@@ -47,15 +47,20 @@ _KINKS: dict[str, Callable[..., Tensor]] = {
     "minimum": partial(_between, sign=-1),
     "linalg_vector_norm": _l1_norm,
 }
+_OF_MANY_SIDES = ("max", "amax", "min", "amin", "multi_margin_loss")
 
 
 @dataclass(frozen=True)
 class TapeKinks:
-    """The `steps` of a tape that are kinks. `are_all_that_curves` says that the rest of the tape is linear."""
+    """The `steps` of a tape that are kinks. `are_all_that_curves` says that the rest of the tape is linear.
+
+    `unhandled` names a call that has a corner but is no kink in this sense, for the message of a run that stalls.
+    """
 
     tape: Tape
     steps: list[Step]
     are_all_that_curves: bool
+    unhandled: str | None = None
 
     @classmethod
     def of(cls, tape: Tape, device: torch.device) -> "TapeKinks":
@@ -64,8 +69,9 @@ class TapeKinks:
             if step in before_a_curve or not _is_linear(step):
                 before_a_curve.update(read.value.step for read in step.inputs() if isinstance(read, Read))
         steps = [step for step in tape.steps if _has_two_sides(step) and step not in before_a_curve]
+        corners = [step for step in tape.steps if step.name in _OF_MANY_SIDES and step not in before_a_curve] + steps
         if not steps:
-            return cls(tape, [], False)
+            return cls(tape, [], False, corners[0].caller if corners else None)
         operand = operands_of(tape, device)
 
         def is_kink(step: Step) -> bool:
@@ -75,7 +81,8 @@ class TapeKinks:
         steps = list(filter(is_kink, steps))
         known = {None, *steps}
         others = (read for read in tape.reads() if isinstance(read, Read) and read.value.step not in known)
-        return cls(tape, steps, all(_is_linear(read.value.step) or is_affine(operand(read)) for read in others))
+        is_linear = all(_is_linear(read.value.step) or is_affine(operand(read)) for read in others)
+        return cls(tape, steps, is_linear, next((step.caller for step in corners if step not in known), None))
 
     def replaced_by(self, line: Line) -> Tape:
         return self.tape.with_stand_ins({step: partial(_KINKS[step.name], line) for step in self.steps})

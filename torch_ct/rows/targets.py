@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_ct.kernels.row_losses import Quantile, RowLoss
+
+_TIE = 1e-4  # of the targets' spread; a quantile lies on a target, and a fit stops just above or below it
 
 Kind = Literal["classes", "multilabel", "values"]
 
@@ -63,8 +66,14 @@ class Targets:
     def hits(self, outputs: Tensor, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """`correct` where there is an accuracy. For a quantile, the share of each row's targets that it covers."""
         if self.have_coverage:
-            return (self.values[rows].to(outputs.device) <= outputs).cpu().numpy().mean(1)
+            shortfalls = self.values[rows].cpu() - outputs.cpu()
+            spread = self._spread + shortfalls.abs().nan_to_num(0.0, 0.0).mean(0)
+            return (shortfalls <= _TIE * spread).numpy().mean(1)
         return self.correct(outputs, rows) if self.have_accuracy else np.zeros(len(outputs))
+
+    @cached_property
+    def _spread(self) -> Tensor:
+        return self.values.cpu().std(0, correction=0)
 
     def label_counts(self) -> np.ndarray:
         """How many known labels each row has: what `correct` is out of."""
