@@ -22,7 +22,7 @@ from torch_ct.pickles import accept_released_pickles
 from torch_ct.problem.limits import Limit
 from torch_ct.proof.certificate import Certificate, Convexity, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Box",

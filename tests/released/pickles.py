@@ -75,6 +75,11 @@ def objects():
         yield "Limit", torch_ct.Limit("recall", gap=0.1)
         yield "refit", torch_ct.refit_head(nn.Sequential(nn.Tanh(), nn.Linear(4, 2)), [(X, Y, Y)], 0.01)
         yield "classifier", WorstGroupClassifier().fit(X.numpy(), Y.numpy())
+    if hasattr(torch_ct, "GroupDROLoop"):
+        train, validation = ([(X[rows], Y[rows], Y[rows])] for rows in (slice(30), slice(30, None)))
+        loop = torch_ct.GroupDROLoop(model := nn.Linear(4, 2), train, validation, verbose=False)
+        yield "LoopResult", loop.fit(torch.optim.SGD(model.parameters(), 0.5), epochs=2)
+        yield "quantile", torch_ct.fit_head(X, X[:, 0] ** 3, GROUPS, "quantile", quantile=0.9, l1=0.01)
 
 
 def contents(value):
