@@ -97,6 +97,7 @@ nav:
       - measurements/limits.md
       - measurements/soundness.md
       - measurements/speed.md
+      - measurements/kinks.md
       - measurements/scale.md
       - measurements/networks.md
       - measurements/paper.md

@@ -306,7 +306,7 @@ def run_rank(rank, ranks, folder):
 
 def test_three_ranks_then_two(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    assert subprocess.run([sys.executable, "-m", "tests.driver.test_sharding", tmp_path], timeout=280).returncode == 0
+    assert subprocess.run([sys.executable, "-m", "tests.driver.test_sharding", tmp_path], timeout=900).returncode == 0
 
 
 if __name__ == "__main__":

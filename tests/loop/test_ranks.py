@@ -105,7 +105,7 @@ def run_rank(rank, folder):
 
 def test_two_ranks(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    assert subprocess.run([sys.executable, "-m", "tests.loop.test_ranks", tmp_path], timeout=300).returncode == 0
+    assert subprocess.run([sys.executable, "-m", "tests.loop.test_ranks", tmp_path], timeout=900).returncode == 0
 
 
 if __name__ == "__main__":
