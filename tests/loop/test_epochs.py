@@ -108,6 +108,15 @@ def test_steps_that_no_epoch_has_scored_are_not_lost(uses_loss):
     assert loop.finish().epoch == 1 and len(loop.finish().history) == 2
 
 
+@pytest.fixture
+def as_in_a_terminal():
+    """A process that a script starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("as_in_a_terminal")
 @pytest.mark.parametrize("in_training", [True, False])
 def test_ctrl_c_finishes_with_the_best_epoch_so_far(in_training):
     def press(module, _):
